@@ -1,0 +1,178 @@
+"""The pointwise work of the spectral ADMM for TV, IC and MIC: everything between its cosine transforms.
+
+The unknowns are x and the smooth parts w: one for IC, one for each axis for MIC, none for TV. The splits are
+``D(x - w)``, ``D2 w`` and x itself for the box. Each split z is kept as its multiplier and its *target*, penalty * z
+less the multiplier, which is all that the linear step needs. Fields of the state: b, the solution, x, w, the
+multipliers p, q and s, and then their targets in the same order.
+"""
+
+from functools import cache
+from typing import Any, NamedTuple
+
+from numpy.typing import NDArray
+
+from ._jit import Kernel, inline, specialised
+from ._simd import lanes, load, maximum, minimum, splat, store
+from ._stencil import IC, TV, Layout, Site, backward, cell, clip, forward, locate, second, shrinkage
+
+B, SOLUTION, X, W = range(4)
+GATHER, DIVIDE, UPDATE = range(3)
+
+
+class Shape(NamedTuple):
+    """What is fixed at compile time: the model, the fields where p, q and s start, and the distance to a target."""
+
+    model: int
+    ndim: int
+    channels: int
+    isotropic: int
+    p: int
+    q: int
+    s: int
+    target: int
+
+
+class Settings(NamedTuple):
+    lower: Any
+    upper: Any
+    alpha1: Any
+    alpha2: Any
+    rho1: Any
+    rho2: Any
+    rho3: Any  # zero if there is no box
+    relax: Any
+
+
+def shape_of(model: int, ndim: int, channels: int, isotropic: bool) -> Shape:
+    p = W + {TV: 0, IC: 1}.get(model, ndim)
+    s = p + (ndim if model == TV else 2 * ndim)
+    return Shape(model, ndim, channels, int(isotropic), p, p + ndim, s, s + 1 - p)
+
+
+@inline
+def _gather(mem: NDArray, shape: Shape, site: Site) -> None:
+    """Write the right-hand sides of the linear step over x and w."""
+    for c in range(shape.channels):
+        x_side = load(mem, cell(site, B, c)) + load(mem, cell(site, shape.s + shape.target, c))
+        w_side = splat(mem, 0)
+        for a in range(shape.ndim):
+            divergence = backward(mem, site, cell(site, shape.p + shape.target + a, c), a)
+            x_side = x_side - divergence
+            if shape.model != TV:
+                part = divergence + second(mem, site, cell(site, shape.q + shape.target + a, c), a)
+                w_side = w_side + part if shape.model == IC else part
+                store(mem, cell(site, W if shape.model == IC else W + a, c), w_side)
+        store(mem, cell(site, X, c), x_side)
+
+
+@inline
+def _share(shape: Shape, s: Settings, e: Any, k: int) -> Any:
+    """At the frequency whose eigenvalues of D.H D are ``e``, the inverse stiffness of part k, and its two terms."""
+    if shape.model == IC:
+        first, curved = e[0] + e[1] + e[2], e[0] * e[0] + e[1] * e[1] + e[2] * e[2]
+    else:
+        first = e[0] if k == 0 else e[1] if k == 1 else e[2]
+        curved = first * first
+    first, curved = s.rho1 * first, s.rho2 * curved
+    total = first + curved
+    # At frequency zero w is free. It is set to zero, which gives the constant to x - w.
+    return minimum(total * 1e30, 1) / maximum(total, 1e-30), first, curved
+
+
+@inline
+def _divide(mem: NDArray, shape: Shape, site: Site, s: Settings, e: Any) -> None:
+    """Solve the linear step at each frequency, by eliminating w. Padding, marked by an eigenvalue of -1, is zeroed."""
+    inside, e = clip(e[0] + 1, 0, 1), (maximum(e[0], 0), e[1], e[2])
+    for c in range(shape.channels):
+        side, stiffness = load(mem, cell(site, X, c)), splat(mem, 1 + s.rho3)
+        if shape.model == TV:
+            stiffness = stiffness + s.rho1 * (e[0] + e[1] + e[2])
+        for k in range(shape.p - W):
+            inverse, first, curved = _share(shape, s, e, k)
+            side = side + first * inverse * load(mem, cell(site, W + k, c))
+            stiffness = stiffness + first * inverse * curved
+        x = inside * side / stiffness
+        for k in range(shape.p - W):
+            inverse, first, curved = _share(shape, s, e, k)
+            store(mem, cell(site, W + k, c), inside * inverse * (load(mem, cell(site, W + k, c)) + first * x))
+        store(mem, cell(site, X, c), x)
+
+
+@inline
+def _relaxed(mem: NDArray, shape: Shape, site: Site, s: Settings, field: int, c: int, pulled: Any) -> Any:
+    """The multiplier plus the over-relaxed split, given the new split times its penalty."""
+    multiplier = load(mem, cell(site, field, c))
+    old = multiplier + load(mem, cell(site, field + shape.target, c))
+    return multiplier + old + s.relax * (pulled - old)
+
+
+@inline
+def _trial(mem: NDArray, shape: Shape, site: Site, s: Settings, field: int, a: int, c: int) -> Any:
+    w = cell(site, W if shape.model == IC else W + a, c)
+    if field == shape.q:
+        return _relaxed(mem, shape, site, s, field + a, c, s.rho2 * second(mem, site, w, a))
+    slope = forward(mem, site, cell(site, X, c), a)
+    if shape.model != TV:
+        slope = slope - forward(mem, site, w, a)
+    return _relaxed(mem, shape, site, s, field + a, c, s.rho1 * slope)
+
+
+@inline
+def _keep(mem: NDArray, shape: Shape, site: Site, field: int, c: int, trial: Any, multiplier: Any) -> None:
+    store(mem, cell(site, field, c), multiplier)
+    store(mem, cell(site, field + shape.target, c), trial - multiplier - multiplier)
+
+
+@inline
+def _project(mem: NDArray, shape: Shape, site: Site, s: Settings, field: int, radius: Any) -> None:
+    scale = squares = splat(mem, 0)
+    if shape.isotropic:
+        for c in range(shape.channels):
+            for a in range(shape.ndim):
+                trial = _trial(mem, shape, site, s, field, a, c)
+                squares = squares + trial * trial
+        scale = shrinkage(squares, radius)
+    for c in range(shape.channels):
+        for a in range(shape.ndim):
+            trial = _trial(mem, shape, site, s, field, a, c)
+            projection = scale * trial if shape.isotropic else clip(trial, -radius, radius)
+            _keep(mem, shape, site, field + a, c, trial, projection)
+
+
+@inline
+def _update(mem: NDArray, shape: Shape, site: Site, s: Settings) -> None:
+    _project(mem, shape, site, s, shape.p, s.alpha1)
+    if shape.model != TV:
+        _project(mem, shape, site, s, shape.q, s.alpha2)
+    for c in range(shape.channels):
+        x = load(mem, cell(site, X, c))
+        store(mem, cell(site, SOLUTION, c), clip(x, s.lower, s.upper))
+        if s.rho3 > 0:
+            trial = _relaxed(mem, shape, site, s, shape.s, c, s.rho3 * x)
+            _keep(mem, shape, site, shape.s, c, trial, trial - clip(trial, s.rho3 * s.lower, s.rho3 * s.upper))
+
+
+@cache
+def stage_kernel(fixed: Shape) -> Kernel:
+    """Compile ``stage`` for one model and kind of array."""
+    constants, channels = tuple(fixed), fixed.channels
+
+    def stage(
+        mem: NDArray, layout: Layout, homes: NDArray, low: int, high: int, which: int, s: Settings, spectra: Any
+    ) -> None:
+        """Do one stage on the planes from ``low`` to ``high``. ``spectra`` holds each axis' eigenvalues."""
+        shape, last = Shape(*constants), layout.planes - 1
+        for i in range(low, high):
+            around = homes[max(i - 1, 0)], homes[i], homes[min(i + 1, last)]
+            for row in range(layout.rows):
+                for j in range(0, layout.pitch, lanes(mem)):
+                    site = locate(mem, layout, channels, around, i, row, j)
+                    if which == GATHER:
+                        _gather(mem, shape, site)
+                    elif which == DIVIDE:
+                        e = load(spectra[0], j), splat(mem, spectra[1][i]), splat(mem, spectra[2][row])
+                        _divide(mem, shape, site, s, e)
+                    else:
+                        _update(mem, shape, site, s)
+
+    return specialised(stage, *constants)

@@ -1,0 +1,204 @@
+"""Whole iterations of Huang et al.'s (2025) recursion for TV, IC, MIC and TGV, several to a sweep over memory.
+
+Fields of the state: b, the solution, x, then p, q and y with their components, and last a diagonal metric if one is
+used. Extrapolated values (of x, q and, for IC, p) live only in a ring of three planes for each iteration in flight.
+"""
+
+from functools import cache
+from typing import Any, NamedTuple
+
+from numpy.typing import NDArray
+
+from ._jit import Kernel, inline, specialised
+from ._simd import lanes, load, splat, store
+from ._stencil import IC, MIC, TGV, TV, Layout, Site, backward, cell, clip, forward, locate, second, shrinkage
+
+B, SOLUTION, X, P = range(4)
+RING_PLANES = 3
+
+
+class Shape(NamedTuple):
+    """What is fixed at compile time: the model, and the fields where q, y and the metric start."""
+
+    model: int
+    ndim: int
+    channels: int
+    isotropic: int
+    weighted: int  # whether the metric field multiplies the primal step
+    q: int
+    y: int
+    metric: int
+    reach: int  # how many planes one iteration's influence travels
+
+
+class Settings(NamedTuple):
+    lower: Any
+    upper: Any
+    alpha1: Any
+    alpha2: Any
+
+
+class Coefficients(NamedTuple):
+    """One iteration's steps. Before clipping, x moves by ``pull * b - decay * x - tau * D1.H p``."""
+
+    decay: Any
+    pull: Any
+    tau: Any
+    theta1: Any
+    theta2: Any
+    gamma: Any
+    relax: Any
+
+
+def shape_of(model: int, ndim: int, channels: int, isotropic: bool, weighted: bool = False) -> Shape:
+    q_count = {TV: 0, TGV: ndim * (ndim + 1) // 2}.get(model, ndim)
+    y_count = {TV: 0, IC: 1}.get(model, ndim)
+    q, y, reach = P + ndim, P + ndim + q_count, 2 if model == IC else 1
+    return Shape(model, ndim, channels, int(isotropic), int(weighted), q, y, y + y_count, reach)
+
+
+@inline
+def _q_trial(mem: NDArray, shape: Shape, site: Site, theta2: Any, k: int, c: int) -> Any:
+    """Component k of q + theta2 M y. TGV keeps the tensor's diagonal, then its entries (0, 1), (0, 2) and (1, 2)."""
+    if shape.model == IC:
+        slope = second(mem, site, cell(site, shape.y, c), k)
+    elif k < shape.ndim:
+        slope = backward(mem, site, cell(site, shape.y + k, c), k)
+    else:
+        a, b = (k - shape.ndim) // 2, min(k - shape.ndim + 1, 2)
+        y_a, y_b = cell(site, shape.y + a, c), cell(site, shape.y + b, c)
+        slope = 0.5 * (backward(mem, site, y_a, b) + backward(mem, site, y_b, a))
+    return load(mem, cell(site, shape.q + k, c)) + theta2 * slope
+
+
+@inline
+def _p_trial(mem: NDArray, shape: Shape, site: Site, ring: Site, theta1: Any, a: int, c: int) -> Any:
+    """Component a of p + theta1 K (L x - y), with x extrapolated."""
+    slope = forward(mem, ring, cell(ring, 0, c), a)
+    if shape.model == MIC or shape.model == TGV:
+        slope = slope - load(mem, cell(site, shape.y + a, c))
+    return load(mem, cell(site, P + a, c)) + theta1 * slope
+
+
+@inline
+def _relax(mem: NDArray, at: int, target: Any, relax: Any) -> Any:
+    """Move a variable towards ``target`` and return its extrapolation."""
+    old = load(mem, at)
+    change = target - old
+    store(mem, at, old + relax * change)
+    return target + change
+
+
+@inline
+def _update_x(mem: NDArray, shape: Shape, site: Site, ring: Site, s: Coefficients, given: Settings, last: bool) -> None:
+    for c in range(shape.channels):
+        move = s.pull * load(mem, cell(site, B, c)) - s.decay * load(mem, cell(site, X, c))
+        for a in range(shape.ndim):
+            move = move + s.tau * backward(mem, site, cell(site, P + a, c), a)
+        if shape.weighted:
+            move = move * load(mem, cell(site, shape.metric, c))
+        x = clip(load(mem, cell(site, X, c)) + move, given.lower, given.upper)
+        x_bar = _relax(mem, cell(site, X, c), x, s.relax)
+        store(mem, cell(ring, 0, c), x_bar - load(mem, cell(site, shape.y, c)) if shape.model == IC else x_bar)
+        if last:
+            store(mem, cell(site, SOLUTION, c), x)
+
+
+@inline
+def _update_q(mem: NDArray, shape: Shape, site: Site, ring: Site, s: Coefficients, given: Settings) -> None:
+    scale = squares = splat(mem, 0)
+    if shape.isotropic:
+        for c in range(shape.channels):
+            for k in range(shape.y - shape.q):
+                q = _q_trial(mem, shape, site, s.theta2, k, c)
+                squares = squares + q * (q if k < shape.ndim else q + q)
+        scale = shrinkage(squares, given.alpha2)
+    for c in range(shape.channels):
+        for k in range(shape.y - shape.q):
+            q = _q_trial(mem, shape, site, s.theta2, k, c)
+            q = scale * q if shape.isotropic else clip(q, -given.alpha2, given.alpha2)
+            store(mem, cell(ring, 1 + k, c), _relax(mem, cell(site, shape.q + k, c), q, s.relax))
+
+
+@inline
+def _update_p(mem: NDArray, shape: Shape, site: Site, ring: Site, s: Coefficients, given: Settings) -> None:
+    """Update p, and with it y where that needs no neighbour of p."""
+    scale = squares = splat(mem, 0)
+    if shape.isotropic:
+        for c in range(shape.channels):
+            for a in range(shape.ndim):
+                p = _p_trial(mem, shape, site, ring, s.theta1, a, c)
+                squares = squares + p * p
+        scale = shrinkage(squares, given.alpha1)
+    for c in range(shape.channels):
+        for a in range(shape.ndim):
+            p = _p_trial(mem, shape, site, ring, s.theta1, a, c)
+            p = scale * p if shape.isotropic else clip(p, -given.alpha1, given.alpha1)
+            force = _relax(mem, cell(site, P + a, c), p, s.relax)
+            if shape.model == IC:
+                store(mem, cell(ring, 1 + shape.ndim + a, c), force)
+            elif shape.model != TV:
+                force = force + forward(mem, ring, cell(ring, 1 + a, c), a)
+                for b in range(shape.ndim if shape.model == TGV else 0):
+                    if b != a:
+                        force = force + forward(mem, ring, cell(ring, shape.ndim + a + b, c), b)
+                y = cell(site, shape.y + a, c)
+                store(mem, y, load(mem, y) + s.relax * s.gamma * force)
+
+
+@inline
+def _update_ic_y(mem: NDArray, shape: Shape, site: Site, ring: Site, s: Coefficients) -> None:
+    for c in range(shape.channels):
+        force = splat(mem, 0)
+        for a in range(shape.ndim):
+            force = force + backward(mem, ring, cell(ring, 1 + shape.ndim + a, c), a)
+            force = force + second(mem, ring, cell(ring, 1 + a, c), a)
+        y = cell(site, shape.y, c)
+        store(mem, y, load(mem, y) - s.relax * s.gamma * force)
+
+
+@inline
+def _homes(homes: NDArray, rings: NDArray, level: int, i: int) -> Any:
+    ring = rings[level, (i + 2) % RING_PLANES], rings[level, i % RING_PLANES], rings[level, (i + 1) % RING_PLANES]
+    return (homes[max(i - 1, 0)], homes[i], homes[min(i + 1, homes.size - 1)]), ring
+
+
+@cache
+def sweep_kernel(fixed: Shape) -> Kernel:
+    """Compile ``sweep`` for one model and kind of array."""
+    constants, model, channels = tuple(fixed), fixed.model, fixed.channels
+
+    def sweep(
+        mem: NDArray, layout: Layout, first: int, homes: NDArray, rings: NDArray, steps: NDArray, given: Settings
+    ) -> None:
+        """Run one iteration per row of ``steps`` on the planes from ``first`` on, which start at ``homes``.
+
+        Each iteration trails the one before by ``reach`` planes, so it finds its data still in cache.
+        """
+        shape, levels, width = Shape(*constants), steps.shape[0], lanes(mem)
+        for front in range(homes.size + 1 + shape.reach * (levels - 1)):
+            for level in range(levels):
+                i, t = front - shape.reach * level, steps[level]
+                s = Coefficients(t[0], t[1], t[2], t[3], t[4], t[5], t[6])
+                if 0 <= i < homes.size:
+                    state, bars = _homes(homes, rings, level, i)
+                    for row in range(layout.rows):
+                        for j in range(0, layout.pitch, width):
+                            site = locate(mem, layout, channels, state, first + i, row, j)
+                            ring = locate(mem, layout, channels, bars, first + i, row, j)
+                            _update_x(mem, shape, site, ring, s, given, level == levels - 1)
+                            if model != TV:
+                                _update_q(mem, shape, site, ring, s, given)
+                if 0 < i <= homes.size:
+                    state, bars = _homes(homes, rings, level, i - 1)
+                    for row in range(layout.rows):
+                        for j in range(0, layout.pitch, width):
+                            site = locate(mem, layout, channels, state, first + i - 1, row, j)
+                            ring = locate(mem, layout, channels, bars, first + i - 1, row, j)
+                            _update_p(mem, shape, site, ring, s, given)
+                        for j in range(0, layout.pitch if model == IC else 0, width):
+                            site = locate(mem, layout, channels, state, first + i - 1, row, j)
+                            ring = locate(mem, layout, channels, bars, first + i - 1, row, j)
+                            _update_ic_y(mem, shape, site, ring, s)
+
+    return specialised(sweep, *constants)
