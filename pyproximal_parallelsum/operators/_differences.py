@@ -1,0 +1,197 @@
+"""The difference operators of the IC and MIC models (Chen, Luo, Tang and Dong, 2021, equations 44 to 47)."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+from pylops import LinearOperator
+from pylops.utils.backend import get_array_module
+
+from ..kernels import _differences
+from ._checks import check_axes, check_dims, working_dtype
+from ._vectors import Vector
+
+_ADJOINTS = {"forward": ("backward", -1), "backward": ("forward", -1), "second": ("second", 1)}
+
+
+def largest_eigenvalue(length: int) -> float:
+    """That of D.H D, for the forward difference D on ``length`` points."""
+    return 2 - 2 * math.cos(math.pi * (length - 1) / length)
+
+
+def _portable_difference(kind: str, x: Vector, axis: int) -> Vector:
+    """The kernels' differences in array operations, for arrays that are not NumPy's."""
+    xp = get_array_module(x)
+    x = xp.moveaxis(x, axis, 0)
+    zero = xp.zeros_like(x[:1])
+    inner = x[:-1] if kind == "backward" else x[1:] - x[:-1]
+    result = xp.concatenate([inner, zero])
+    return xp.moveaxis(result if kind == "forward" else result - xp.concatenate([zero, inner]), 0, axis)
+
+
+class Stencil(LinearOperator):
+    """A block matrix of one kind of difference: each block is (output field, input field, axis, weight)."""
+
+    _kind: str
+
+    def __init__(
+        self,
+        dims: int | Sequence[int],
+        axes: int | Sequence[int] | None = None,
+        dtype: DTypeLike = "float64",
+        name: str | None = None,
+    ) -> None:
+        self._grid = check_dims(dims)
+        self.axes = check_axes(axes, len(self._grid))
+        inputs, outputs, self._blocks = self._structure(len(self.axes))
+        super().__init__(dtype=np.dtype(dtype), dims=inputs + self._grid, dimsd=outputs + self._grid, name=name)
+
+    def _structure(self, count: int) -> tuple[tuple[int, ...], tuple[int, ...], list[tuple[int, int, int, float]]]:
+        """The leading dimensions of input and output, and the blocks. By default, one output field for each axis."""
+        return (), (count,), [(k, 0, axis, 1.0) for k, axis in enumerate(self.axes)]
+
+    @property
+    def _eigenvalues(self) -> list[float]:
+        return [largest_eigenvalue(self._grid[axis]) for axis in self.axes]
+
+    def _matvec(self, x: Vector) -> Vector:
+        return self._apply(self._kind, self._blocks, x, self.shape[0])
+
+    def _rmatvec(self, x: Vector) -> Vector:
+        kind, sign = _ADJOINTS[self._kind]
+        return self._apply(kind, [(j, i, axis, sign * w) for i, j, axis, w in self._blocks], x, self.shape[1])
+
+    def _apply(self, kind: str, blocks: list[tuple[int, int, int, float]], x: Vector, size: int) -> Vector:
+        grid, pixels, xp = self._grid, math.prod(self._grid), get_array_module(x)
+        if xp is not np:
+            x = x.reshape(-1, *grid).astype(working_dtype(x.dtype))
+            fields: list[Any] = [0] * (size // pixels)
+            for target, source, axis, weight in blocks:
+                fields[target] = fields[target] + weight * _portable_difference(kind, x[source], axis)
+            return xp.stack(fields).ravel()
+        x = np.ascontiguousarray(x, working_dtype(x.dtype)).reshape(-1, pixels)
+        out = np.empty((size // pixels, pixels), x.dtype)
+        real, parts = x.real.dtype, 2 if x.dtype.kind == "c" else 1
+        difference, written = getattr(_differences, kind), set()
+        for target, source, axis, weight in blocks:
+            if grid[axis] > 1:
+                stride = parts * math.prod(grid[axis + 1 :])
+                sign = real.type(weight)
+                difference(out[target].view(real), x[source].view(real), grid[axis], stride, sign, target in written)
+                written.add(target)
+        for target in set(range(len(out))) - written:
+            out[target] = 0
+        return out.ravel()
+
+
+_PARAMETERS = """
+
+    Parameters
+    ----------
+    dims : int or tuple of int
+        Shape of the image.
+    axes : int or tuple of int, optional
+        The axes to differentiate along; all by default. Leave a colour axis out.
+    dtype : dtype, optional
+        The operator's nominal type. Results keep the precision of the input, and complex input stays complex.
+    name : str, optional
+        Name shown by :func:`pylops.utils.describe.describe`.
+"""
+
+
+def with_parameters(cls: Any) -> Any:
+    """Put the arguments that all stencils share into a docstring, before its examples."""
+    cls.__doc__ = cls.__doc__ and cls.__doc__.replace("\n\n    Examples", _PARAMETERS + "\n    Examples")
+    return cls
+
+
+@with_parameters
+class FirstDifference(Stencil):
+    """The papers' D1: forward differences along each axis, zero at the last index, stacked.
+
+    It is the matrix of ``pylops.Gradient(dims, kind="forward")``, compiled.
+
+    Examples
+    --------
+    >>> import numpy as np, pyproximal_parallelsum as pps
+    >>> pps.FirstDifference(4).matvec(np.array([0.0, 1.0, 4.0, 9.0]))
+    array([1., 3., 5., 0.])
+    """
+
+    _kind = "forward"
+
+    @property
+    def norm(self) -> float:
+        """The exact spectral norm."""
+        return math.sqrt(sum(self._eigenvalues))
+
+
+@with_parameters
+class SecondDifference(Stencil):
+    """The papers' D2: ``-D.H @ D`` along each axis, stacked. PyLops' ``SecondDerivative`` differs at the edges.
+
+    Examples
+    --------
+    >>> import numpy as np, pyproximal_parallelsum as pps
+    >>> pps.SecondDifference(4).matvec(np.array([0.0, 1.0, 4.0, 9.0]))
+    array([ 1.,  2.,  2., -5.])
+    """
+
+    _kind = "second"
+
+    @property
+    def norm(self) -> float:
+        """The exact spectral norm."""
+        return math.hypot(*self._eigenvalues)
+
+
+@with_parameters
+class BackwardDifference(Stencil):
+    """The papers' L1: ``-D.H`` along each axis, on that axis' component of a gradient field, so that D2 = L1 D1.
+
+    Examples
+    --------
+    >>> import numpy as np, pyproximal_parallelsum as pps
+    >>> pps.BackwardDifference(4).matvec(np.array([1.0, 3.0, 5.0, 0.0]))
+    array([ 1.,  2.,  2., -5.])
+    """
+
+    _kind = "backward"
+
+    def _structure(self, count: int) -> Any:
+        return (count,), (count,), [(k, k, axis, 1.0) for k, axis in enumerate(self.axes)]
+
+    @property
+    def norm(self) -> float:
+        """The exact spectral norm."""
+        return math.sqrt(max(self._eigenvalues))
+
+
+@with_parameters
+class SymmetrizedGradient(Stencil):
+    """The symmetrised gradient of a vector field, as in second-order TGV (Bredies, Kunisch and Pock, 2010).
+
+    Entry ``(a, b)`` is half the backward difference (``-D.H``) of component ``a`` along axis ``b``, plus the same with
+    ``a`` and ``b`` exchanged. All entries of the matrix are returned, so ``L21(len(axes) ** 2)`` is its Frobenius norm.
+
+    Examples
+    --------
+    >>> import pyproximal_parallelsum as pps
+    >>> E = pps.SymmetrizedGradient((5, 6))
+    >>> E.dims, E.dimsd
+    ((2, 5, 6), (2, 2, 5, 6))
+    """
+
+    _kind = "backward"
+
+    def _structure(self, count: int) -> Any:
+        pairs = [(a, b) for a in range(count) for b in range(count)]
+        blocks = [(count * a + b, i, self.axes[j], 0.5) for a, b in pairs for i, j in ((a, b), (b, a))]
+        return (count,), (count, count), blocks
+
+    @property
+    def norm(self) -> float:
+        """An upper bound on the spectral norm, which has no closed form. It tightens as the grid grows."""
+        return math.sqrt(sum(self._eigenvalues))

@@ -1,0 +1,68 @@
+"""The difference operators for pylops-mpi's distributed arrays, assembled from its own operators.
+
+The image is split among the ranks along its first axis. pylops-mpi is imported only when one is made.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+from numpy.typing import DTypeLike
+
+from ._checks import check_dims
+from ._differences import BackwardDifference, FirstDifference, SecondDifference
+
+
+def _partial_differences(dims: int | Sequence[int], comm: Any, dtype: DTypeLike) -> tuple[Any, dict[str, Any], list[Any]]:
+    """pylops-mpi, the keywords that its operators share, and the forward difference along each axis."""
+    try:
+        import pylops_mpi
+        from mpi4py import MPI
+    except ImportError as error:
+        raise ImportError("the distributed operators need pylops-mpi: install this package's extra 'mpi'") from error
+    dims, comm = check_dims(dims), MPI.COMM_WORLD if comm is None else comm
+    if dims[0] < comm.size:
+        raise ValueError(f"dims[0]={dims[0]} is fewer than the {comm.size} ranks that it is split among")
+    shared = {"base_comm": comm, "dtype": dtype}
+    local = (dims[0] // comm.size + (comm.rank < dims[0] % comm.size), *dims[1:])
+    across = pylops_mpi.MPIFirstDerivative(dims, kind="forward", **shared)
+    within = [pylops_mpi.MPIBlockDiag([FirstDifference(local, a, dtype)], **shared) for a in range(1, len(dims))]
+    return pylops_mpi, shared, [across, *within]
+
+
+def _with_norm(Op: Any, serial: Any) -> Any:
+    Op.norm = serial.norm
+    return Op
+
+
+def MPIFirstDifference(dims: int | Sequence[int], base_comm: Any = None, dtype: DTypeLike = "float64") -> Any:
+    """:class:`FirstDifference` for a flat ``DistributedArray``. It returns one distributed array for each axis, stacked.
+
+    Parameters
+    ----------
+    dims : int or tuple of int
+        The global shape of the image. Flatten it with ``DistributedArray.to_dist(image).ravel()``, which keeps rows
+        whole; ``to_dist(image.ravel())`` does not.
+    base_comm : mpi4py.MPI.Comm, optional
+        ``COMM_WORLD`` by default.
+    dtype : dtype, optional
+        The type of the data.
+
+    Returns
+    -------
+    pylops_mpi.MPIStackedLinearOperator
+        With the attribute ``norm``.
+    """
+    mpi, shared, parts = _partial_differences(dims, base_comm, dtype)
+    return _with_norm(mpi.MPIStackedVStack(parts, **shared), FirstDifference(dims))
+
+
+def MPISecondDifference(dims: int | Sequence[int], base_comm: Any = None, dtype: DTypeLike = "float64") -> Any:
+    """:class:`SecondDifference` for distributed arrays. The arguments are those of :func:`MPIFirstDifference`."""
+    mpi, shared, parts = _partial_differences(dims, base_comm, dtype)
+    return _with_norm(mpi.MPIStackedVStack([-D.H @ D for D in parts], **shared), SecondDifference(dims))
+
+
+def MPIBackwardDifference(dims: int | Sequence[int], base_comm: Any = None, dtype: DTypeLike = "float64") -> Any:
+    """:class:`BackwardDifference` for distributed arrays. The arguments are those of :func:`MPIFirstDifference`."""
+    mpi, shared, parts = _partial_differences(dims, base_comm, dtype)
+    return _with_norm(mpi.MPIStackedBlockDiag([-D.H for D in parts], **shared), BackwardDifference(dims))

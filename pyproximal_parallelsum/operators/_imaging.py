@@ -1,0 +1,113 @@
+"""Blur and down-sampling, assembled from PyLops' operators."""
+
+import functools
+import math
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pylops
+from numpy.typing import DTypeLike
+
+from ._checks import check_axes, check_count, check_dims, check_number
+from ._vectors import Vector
+
+
+def _for_each_axis(value: Any, name: str, count: int) -> list[Any]:
+    if np.ndim(value) and len(value) != count:
+        raise ValueError(f"{name} has {len(value)} entries, but there are {count} axes to act on")
+    return list(value) if np.ndim(value) else [value] * count
+
+
+class _Assembled(pylops.LinearOperator):
+    def __init__(self, factors: list[Any], dims: Any, dimsd: Any, dtype: DTypeLike, name: str | None) -> None:
+        self._product = functools.reduce(operator.matmul, factors)
+        super().__init__(dtype=np.dtype(dtype), dims=dims, dimsd=dimsd, name=name)
+
+    def _matvec(self, x: Vector) -> Vector:
+        return self._product.matvec(x * 1.0)  # integers would wrap around
+
+    def _rmatvec(self, x: Vector) -> Vector:
+        return self._product.rmatvec(x * 1.0)
+
+
+class GaussianBlur(_Assembled):
+    """Convolution with a Gaussian, cut off at four standard deviations. The image is taken as zero beyond its edge.
+
+    Parameters
+    ----------
+    dims : int or tuple of int
+        Shape of the image.
+    sigma : float or tuple of float
+        The standard deviation in pixels: one for all of ``axes``, or one for each.
+    axes, dtype, name
+        As for :class:`FirstDifference`.
+
+    Examples
+    --------
+    >>> import numpy as np, pyproximal_parallelsum as pps
+    >>> (pps.GaussianBlur(5, 0.5) @ np.eye(5)[2]).round(3)
+    array([0.   , 0.106, 0.787, 0.106, 0.   ])
+    """
+
+    def __init__(
+        self, dims: int | Sequence[int], sigma: Any, axes: Any = None, dtype: DTypeLike = "float64", name: str | None = None
+    ) -> None:
+        dims = check_dims(dims)
+        axes, factors = check_axes(axes, len(dims)), []
+        for axis, width in zip(axes, _for_each_axis(sigma, "sigma", len(axes)), strict=True):
+            width = check_number(width, "sigma")
+            radius = int(4 * width + 0.5)
+            taps = np.exp(-0.5 * (np.arange(-radius, radius + 1) / width) ** 2)
+            reach = min(radius, dims[axis] - 1)
+            taps = (taps / taps.sum())[radius - reach : radius + reach + 1].astype(dtype)
+            # Convolve1D changes its output's size when the filter is the longer of the two, so pad the image instead.
+            padding = [(0, max(len(taps) - n, 0) * (a == axis)) for a, n in enumerate(dims)]
+            padded = tuple(n + extra for n, (_, extra) in zip(dims, padding, strict=True))
+            blur = pylops.signalprocessing.Convolve1D(padded, taps, offset=reach, axis=axis, dtype=dtype)
+            if padded != dims:
+                pad = pylops.Pad(dims, padding if len(dims) > 1 else padding[0], dtype=dtype)
+                blur = pad.H @ blur @ pad
+            factors.append(blur)
+        super().__init__(factors, dims, dims, dtype, name)
+
+
+class Downsample(_Assembled):
+    """Replace each block of pixels by its mean.
+
+    Parameters
+    ----------
+    dims : int or tuple of int
+        Shape of the fine image.
+    factor : int or tuple of int
+        The block's side, which must divide the image's: one for all of ``axes``, or one for each.
+    axes, dtype, name
+        As for :class:`FirstDifference`.
+
+    Attributes
+    ----------
+    norm : float
+        The exact spectral norm.
+
+    Examples
+    --------
+    >>> import numpy as np, pyproximal_parallelsum as pps
+    >>> pps.Downsample(4, 2) @ np.array([1.0, 3.0, 5.0, 9.0])
+    array([2., 7.])
+    """
+
+    def __init__(
+        self, dims: int | Sequence[int], factor: Any, axes: Any = None, dtype: DTypeLike = "float64", name: str | None = None
+    ) -> None:
+        dims = check_dims(dims)
+        axes, shape = check_axes(axes, len(dims)), list(dims)
+        factors: list[Any] = []
+        for axis, side in zip(axes, _for_each_axis(factor, "factor", len(axes)), strict=True):
+            if dims[axis] % (side := check_count(side, "factor", least=1)):
+                raise ValueError(f"factor {side} does not divide the {dims[axis]} pixels of axis {axis}: crop the image")
+            shape[axis] //= side
+            blocks = (math.prod(shape[: axis + 1]), side, math.prod(shape[axis + 1 :]))
+            factors.insert(0, (1 / side) * pylops.Sum(blocks, axis=1, dtype=dtype))
+        self.norm = math.sqrt(math.prod(shape) / math.prod(dims))
+        super().__init__(factors, dims, tuple(shape), dtype, name)

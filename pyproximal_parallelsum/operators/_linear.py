@@ -1,0 +1,124 @@
+"""Any operator a user may pass, behind the one interface that the solvers use."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pylops
+import scipy.sparse
+
+from ._checks import as_numbers, working_dtype
+from ._differences import Stencil
+from ._norms import NormEstimate, adjoint_mismatch, known_norm
+from ._vectors import Vector, all_finite, combine, dtype_of, in_precision, is_complex, is_distributed, length, locally
+
+
+def as_operator(Op: Any, name: str) -> Any:
+    """Return an object with ``shape``, ``matvec`` and ``rmatvec``; matrices are wrapped."""
+    if hasattr(Op, "matvec") and hasattr(Op, "rmatvec"):
+        return Op
+    if callable(Op):
+        raise TypeError(f"{name} must be a linear operator or a matrix, not {type(Op).__name__}")
+    sparse = scipy.sparse.issparse(Op)
+    matrix = scipy.sparse.csr_array(Op) if sparse else as_numbers(Op, name)
+    if matrix.ndim != 2:
+        raise ValueError(f"{name} must be a linear operator or a 2-D matrix, but its shape is {matrix.shape}")
+    matrix = matrix.astype(working_dtype(matrix.dtype), copy=False)
+    if not all_finite(matrix.data if sparse else matrix):
+        raise ValueError(f"{name} is not finite: it holds NaN or infinity")
+    return pylops.MatrixMult(matrix, dtype=matrix.dtype)
+
+
+class Linear:
+    """An operator on vectors like ``domain`` that keeps their precision and imaginary part. ``None`` is the identity.
+
+    Results may share memory with the argument, so nothing in the generic engine is ever changed in place.
+    """
+
+    def __init__(self, Op: Any, name: str, domain: Vector, domain_name: str) -> None:
+        self.name, self.domain = name, domain
+        self.Op = None if Op is None else as_operator(Op, name)
+        self._precision = np.finfo(dtype_of(domain)).dtype
+        if self.Op is None:
+            return
+        if is_distributed(domain) != is_distributed(self.Op):
+            raise TypeError(f"{name} and {domain_name} must both be distributed (pylops-mpi), or neither")
+        if self.Op.shape[1] != length(domain):
+            raise ValueError(
+                f"{name} has shape {tuple(map(int, self.Op.shape))}, so it takes {self.Op.shape[1]} values, "
+                f"but {domain_name} has {length(domain)}"
+            )
+        if type(self.Op) is pylops.Identity and self.Op.shape[0] == self.Op.shape[1]:
+            self.Op = None
+
+    @property
+    def is_real(self) -> bool:
+        """Whether the operator may drop the imaginary part of its input."""
+        return np.dtype(getattr(self.Op, "dtype", None)).kind != "c" and not isinstance(self.Op, Stencil)
+
+    def matvec(self, x: Vector) -> Vector:
+        """Apply the operator."""
+        return x if self.Op is None or x is None else self._apply(self.Op.matvec, x)
+
+    def rmatvec(self, y: Vector) -> Vector:
+        """Apply the adjoint."""
+        return y if self.Op is None or y is None else self._apply(self.Op.rmatvec, y)
+
+    def _apply(self, method: Any, x: Vector) -> Vector:
+        if is_complex(x) and self.is_real:
+            real, imaginary = (self._apply(method, locally(part, x)) for part in (_real_part, _imaginary_part))
+            return locally(lambda a, b: a + 1j * b, real, imaginary)
+        return in_precision(method(x), self._precision)
+
+    @cached_property
+    def range(self) -> Vector:
+        """A zero vector of the output space."""
+        if type(self.domain) is np.ndarray and self.Op is not None:
+            return np.zeros(self.Op.shape[0], self.domain.dtype)
+        return self.matvec(combine((0.0, self.domain)))
+
+    @cached_property
+    def _known_norm(self) -> float | None:
+        return 1.0 if self.Op is None else known_norm(self.Op)
+
+    @property
+    def has_known_norm(self) -> bool:
+        return self._known_norm is not None
+
+    @cached_property
+    def _estimate(self) -> NormEstimate:
+        return NormEstimate(self.matvec, self.rmatvec, self.domain)
+
+    def norm(self, safe: bool = True) -> float:
+        """The spectral norm. Where it must be estimated, ``safe`` asks for a value above it and not below."""
+        value = self._estimate(safe) if self._known_norm is None else self._known_norm
+        if not math.isfinite(value):
+            raise ValueError(f"{self.name} is not finite: it returns NaN or infinity for finite input")
+        return value
+
+    def norm_after(self, first: "Linear") -> Callable[[bool], float]:
+        """Like :meth:`norm`, for this operator applied after ``first``."""
+        if self.Op is None or first.Op is None:
+            return first.norm if self.Op is None else self.norm
+        return NormEstimate(
+            lambda x: self.matvec(first.matvec(x)), lambda y: first.rmatvec(self.rmatvec(y)), first.domain
+        )
+
+    def has_wrong_adjoint(self, trust_known: bool = False) -> bool:
+        """Run a dot test, unless ``trust_known`` is set and the operator is of a kind whose norm is known."""
+        if self.Op is None or (trust_known and self.has_known_norm):
+            return False
+        try:
+            return adjoint_mismatch(self.matvec, self.rmatvec, self.domain) > 1e-2
+        except NotImplementedError:
+            return False
+
+
+def _real_part(x: Any) -> Any:
+    return x.real.copy()
+
+
+def _imaginary_part(x: Any) -> Any:
+    return x.imag.copy()

@@ -1,0 +1,82 @@
+"""Operator norms: known values where there are some, otherwise a seeded Lanczos estimate."""
+
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.linalg import eigvalsh_tridiagonal
+
+from ._differences import largest_eigenvalue
+from ._vectors import Vector, combine, dot, length, norm, seeded_like
+
+_SAFE_STEPS, _QUICK_STEPS = 40, 12
+_MARGIN = 1.01  # Lanczos approaches from below; on difference operators 40 steps leave under 0.1%
+
+Map = Callable[[Vector], Vector]
+
+
+def known_norm(Op: Any) -> float | None:
+    """The norm of an operator that states it, or of a stock PyLops or pylops-mpi operator with a formula."""
+    if isinstance(getattr(Op, "norm", None), numbers.Real):
+        return float(Op.norm)
+    if type(Op).__module__.partition(".")[0] not in ("pylops", "pylops_mpi"):
+        return None
+    kind = type(Op).__name__.removeprefix("MPI")
+    if kind == "Identity":
+        return 1.0
+    if kind == "Diagonal":
+        return float(abs(Op.diag).max())
+    if kind in ("FirstDerivative", "Gradient") and Op.kind in ("forward", "backward"):
+        lengths = Op.dims if kind == "Gradient" else [Op.dims[getattr(Op, "axis", 0)]]
+        spacings = np.broadcast_to(Op.sampling, len(lengths))
+        return math.sqrt(sum(largest_eigenvalue(n) / h**2 for n, h in zip(lengths, spacings, strict=True)))
+    if kind in ("_ScaledLinearOperator", "_AdjointLinearOperator") and hasattr(Op, "args"):
+        inner, *factor = Op.args
+        value = known_norm(inner)
+        return None if value is None else value * float(abs(math.prod(factor)))
+    return None
+
+
+class NormEstimate:
+    """A norm that is worked out on demand: from above to choose steps by, from below to judge given ones by."""
+
+    def __init__(self, matvec: Map, rmatvec: Map, like: Vector) -> None:
+        self._operator, self._steps, self._value = (matvec, rmatvec, like), 0, 0.0
+
+    def __call__(self, safe: bool) -> float:
+        steps = _SAFE_STEPS if safe or length(self._operator[2]) < 10_000 else _QUICK_STEPS
+        if steps > self._steps:
+            self._steps, self._value = steps, _lanczos(*self._operator, steps)
+        return self._value * (_MARGIN if safe else 1.0)
+
+
+def _lanczos(matvec: Map, rmatvec: Map, like: Vector, steps: int) -> float:
+    """Estimate a norm by Lanczos bidiagonalisation, from a start that is the same in every run."""
+    v = seeded_like(like, seed=0)
+    v, u, beta = combine((1 / norm(v), v)), None, 0.0
+    entries: list[float] = []
+    for _ in range(steps):
+        u = combine(matvec(v), (-beta, u))
+        entries.append(alpha := norm(u))
+        if not alpha > 1e-6 * max(entries):
+            break
+        u = combine((1 / alpha, u))
+        v = combine(rmatvec(u), (-alpha, v))
+        entries.append(beta := norm(v))
+        if not beta > 1e-6 * max(entries):
+            break
+        v = combine((1 / beta, v))
+    if not np.isfinite(entries).all():
+        return math.nan
+    # The singular values of the bidiagonal matrix are the eigenvalues of this tridiagonal one.
+    return float(eigvalsh_tridiagonal(np.zeros(len(entries) + 1), np.array(entries))[-1])
+
+
+def adjoint_mismatch(matvec: Map, rmatvec: Map, like: Vector) -> float:
+    """The relative error of ``<A x, y> = <x, A.H y>``, at y = A x so that neither side is small by chance."""
+    x = seeded_like(like, seed=1)
+    y = matvec(x)
+    left, right = dot(y, y), dot(x, rmatvec(y))
+    return abs(left - right) / (max(left, abs(right)) or 1.0)

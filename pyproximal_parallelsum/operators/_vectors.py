@@ -1,0 +1,176 @@
+"""The few things the generic engine does to a vector, for NumPy, CuPy, JAX and pylops-mpi arrays alike."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import cache
+from typing import Any
+
+import numpy as np
+from pylops.utils.backend import get_array_module
+
+from ..kernels import _combination
+
+Vector = Any
+
+_COMPILED_FROM = 4096  # shorter vectors fit the first-level cache, where NumPy's temporaries cost little
+
+
+def is_distributed(x: Any) -> bool:
+    return hasattr(x, "base_comm")
+
+
+def local_parts(x: Vector) -> Iterator[Any]:
+    """The plain arrays that this process holds of ``x``."""
+    for part in getattr(x, "distarrays", ()):
+        yield from local_parts(part)
+    if not hasattr(x, "distarrays"):
+        yield getattr(x, "local_array", x)
+
+
+def locally(function: Callable[..., Any], x: Vector, *others: Vector) -> Vector:
+    """Apply an elementwise function of plain arrays to vectors of any kind."""
+    if not is_distributed(x):
+        return function(x, *others)
+    if hasattr(x, "distarrays"):
+        stacks = (vector.distarrays for vector in (x, *others))
+        return type(x)([locally(function, *parts) for parts in zip(*stacks, strict=True)], x.base_comm)
+    shared = {name: getattr(x, name) for name in ("base_comm", "base_comm_nccl", "partition", "axis", "mask")}
+    values = function(*(vector.local_array for vector in (x, *others)))
+    return type(x)(x.global_shape, local_array=values, local_shapes=x.local_shapes, **shared)
+
+
+def dtype_of(x: Vector) -> np.dtype:
+    return np.dtype(next(local_parts(x)).dtype)
+
+
+def epsilon(x: Vector) -> float:
+    return float(np.finfo(dtype_of(x)).eps)
+
+
+def is_complex(x: Vector) -> bool:
+    return dtype_of(x).kind == "c"
+
+
+def length(x: Vector) -> int:
+    if hasattr(x, "distarrays"):
+        return sum(length(part) for part in x.distarrays)
+    return int(math.prod(x.global_shape if is_distributed(x) else x.shape))
+
+
+def zeros_like(x: Vector) -> Vector:
+    return locally(lambda part: get_array_module(part).zeros_like(part), x)
+
+
+def copy(x: Vector) -> Vector:
+    return locally(lambda part: part.copy(), x)
+
+
+def in_precision(x: Vector, real: np.dtype) -> Vector:
+    """``x`` in the precision of the dtype ``real``; complex stays complex."""
+    dtype = dtype_of(x)
+    wanted = np.result_type(real, np.complex64) if dtype.kind == "c" else real
+    return x if dtype == wanted else locally(lambda part: part.astype(wanted), x)
+
+
+def dot(x: Vector, y: Vector) -> float:
+    """The real inner product, which is the one that gradients and adjoints refer to."""
+    if is_distributed(x):
+        return float(np.real(x.dot(y, vdot=True)))
+    if type(x) is not np.ndarray:
+        return float(get_array_module(x).vdot(x, y).real)
+    if x.size >= _COMPILED_FROM and _alike(x, x) and _alike(y, x):
+        return float(_combination.dot(x.view(x.real.dtype), y.view(x.real.dtype)))
+    return float(np.vdot(in_precision(x, np.dtype(float)), y).real)  # squares may leave single precision's range
+
+
+def norm(x: Vector) -> float:
+    return math.sqrt(dot(x, x))
+
+
+def all_finite(x: Vector) -> bool:
+    if is_distributed(x):  # by a collective call, so that every rank reaches the same verdict
+        return math.isfinite(dot(zeros_like(x), x))
+    return bool(get_array_module(x).isfinite(x).all())
+
+
+def same(x: Vector, y: Vector) -> bool:
+    return length(x) == length(y) and norm(combine(x, (-1, y))) == 0
+
+
+def seeded_like(x: Vector, seed: int) -> Vector:
+    """A random vector whose entries depend on their global index only, so not on how ranks share them."""
+
+    def fill(vector: Vector, offset: int) -> Vector:
+        if hasattr(vector, "distarrays"):
+            starts = np.cumsum([offset, *map(length, vector.distarrays)])
+            return type(vector)(list(map(fill, vector.distarrays, starts)), vector.base_comm)
+        if is_distributed(vector) and vector.partition.name == "SCATTER":
+            offset += sum(math.prod(shape) for shape in vector.local_shapes[: vector.rank])
+        random = np.random.Generator(np.random.PCG64(seed).advance(int(offset)))
+        return locally(lambda a: get_array_module(a).asarray(random.random(a.shape) - 0.5, dtype=a.dtype), vector)
+
+    return fill(x, 0)
+
+
+def combine(*terms: Any, within: tuple[float, float] | None = None) -> Vector:
+    """Return a linear combination of vectors; long NumPy vectors are combined in one compiled pass.
+
+    Parameters
+    ----------
+    *terms : vector or (float, vector)
+        The summands, each with its weight if that is not 1. ``None`` stands for a zero vector.
+    within : (float, float), optional
+        Clip the (real) result to this interval.
+
+    Returns
+    -------
+    vector or None
+        ``None`` if every summand is. The result may be one of the summands itself: never change it in place.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from pyproximal_parallelsum.optimization import combine
+    >>> combine(np.ones(2), (-3.0, np.arange(2.0)), (5.0, None))
+    array([ 1., -2.])
+    """
+    weights, vectors = [], []
+    for term in terms:
+        weight, vector = term if type(term) is tuple else (1, term)
+        if vector is not None:
+            weights.append(weight)
+            vectors.append(vector)
+    if not vectors:
+        return None
+    if type(vectors[0]) is np.ndarray:
+        return _combine_arrays(weights, vectors, within)
+    return locally(lambda *parts: _combine_arrays(weights, parts, within), *vectors)
+
+
+def _combine_arrays(weights: list[float], arrays: Any, within: tuple[float, float] | None) -> Any:
+    first = arrays[0]
+    if first.size >= _COMPILED_FROM and (len(arrays) > 1 or within) and all(_alike(a, first) for a in arrays):
+        out, real = np.empty_like(first), first.real.dtype
+        lower, upper = within or (-np.inf, np.inf)
+        parts = tuple(array.view(real) for array in arrays)
+        _combination.combine(out.view(real), np.array(weights, real), parts, real.type(lower), real.type(upper))
+        return out
+    total = first if weights[0] == 1 else weights[0] * first
+    for weight, array in zip(weights[1:], arrays[1:], strict=True):
+        total = total + array if weight == 1 else total - array if weight == -1 else total + weight * array
+    return total if within is None else total.clip(*within)
+
+
+def _alike(array: Any, first: Any) -> bool:
+    plain = type(array) is np.ndarray and array.flags.carray and array.dtype.char in "fdFD"
+    return plain and array.dtype == first.dtype and array.shape == (first.size,)
+
+
+@cache
+def keep_freed_memory() -> None:
+    """Stop glibc from returning every freed vector to the system, to fault it in again an instant later.
+
+    It sets its thresholds by the largest block freed so far, up to 32 MiB, so free one. This one is never touched and
+    costs nothing; without it, page faults take half of a generic iteration on a photograph.
+    """
+    np.empty(31 << 20, np.uint8)
