@@ -1,0 +1,58 @@
+"""Estimate how far an iterate is from the minimiser, from how the iterates move over long windows.
+
+The change in one iteration says little: it is small long before the error is. But if the error falls like a power of
+the iteration count k, then so does the distance d between iterates 0.7 k and k, and the error is at most the sum of all
+later such distances. Two of them give the power, and a geometric series gives the sum.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..operators._vectors import norm
+
+_WINDOW = 0.72
+_FASTEST, _SLOWEST = 0.35, 0.98  # the shrinking of d per doubling of k is believed only within these
+_SETTLED = 0.2  # duals that change by more than this fraction in a window are still building up
+
+
+def sample(array: NDArray, ndim: int, size: int) -> NDArray:
+    """A flat copy of evenly spaced rows of an array whose last ``ndim`` axes are a grid, ``size`` pixels or more."""
+    dims = array.shape[array.ndim - ndim :]
+    thinning, index = math.prod(dims) / size, []
+    axes = [0] if ndim == 1 or dims[0] >= 48 * thinning else range(ndim)
+    for axis in range(ndim):
+        stride = int(thinning ** (1 / len(axes))) if axis in axes and dims[axis] >= 48 else 1
+        stride = max(1, stride - 1 + stride % 2)  # odd, so as not to lock on to a pattern
+        index.append(slice(stride // 2, None, stride))
+    return array[(..., *index)].flatten()
+
+
+def distance(new: NDArray, old: Any) -> float:
+    return norm(new - old)
+
+
+class ErrorEstimate:
+    """Feed it samples of the iterates at roughly geometric iteration counts."""
+
+    def __init__(self, x: NDArray, earliest: int) -> None:
+        self.error, self._earliest = math.inf, earliest
+        self._history: list[tuple[int, NDArray, NDArray | None, float]] = [(0, x, None, math.nan)]
+
+    def update(self, iteration: int, x: NDArray, duals: NDArray) -> None:
+        """Set ``error`` to the RMS estimate, or to infinity if there is none yet."""
+        while len(self._history) > 1 and self._history[1][0] <= _WINDOW * iteration:
+            del self._history[0]
+        then, old_x, old_duals, old_move = self._history[0]
+        doublings = math.log2(iteration / then) if then else 1.0
+        move = distance(x, old_x) / math.sqrt(x.size)
+        if not math.isfinite(move):
+            raise FloatingPointError
+        self._history.append((iteration, x, duals, move))
+        self.error = math.inf
+        if old_duals is not None and iteration >= self._earliest and distance(duals, old_duals) <= _SETTLED * norm(duals):
+            rate = (move / old_move) ** (1 / doublings) if old_move else _SLOWEST
+            rate = min(max(rate, _FASTEST), _SLOWEST) ** doublings
+            self.error = move * rate / (1 - rate)

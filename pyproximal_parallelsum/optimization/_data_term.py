@@ -1,0 +1,62 @@
+"""The term ``|Op x - data|^2 / 2`` of a reconstruction, with a diagonal preconditioner for it."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..operators._checks import check_array
+from ..operators._linear import Linear, as_operator
+from ..operators._norms import NormEstimate
+from ..operators._projector import Projector
+from ..operators._vectors import Vector, is_complex, is_distributed
+from ._channels import Channels
+
+_FLOOR = 1e-3  # of the largest sum, for rays that miss the image and pixels that no ray sees
+
+
+class DataTerm:
+    """It acts on the engines' real ``(channels, *dims)`` arrays.
+
+    ``rows`` and ``columns`` are positive weights with ``Op.H diag(1 / rows) Op <= diag(columns)``: the row and column
+    sums if the operator has no negative entries (Pock and Chambolle, 2011), and else its norm.
+    """
+
+    def __init__(self, Op: object, data: object, dims: tuple[int, ...], channel_axis: int | None) -> None:
+        if is_distributed(data):
+            raise TypeError("data is distributed: use the generic solvers with the distributed difference operators")
+        values = np.asarray(check_array(data, "data", "; leave missing values out of data and of Op"))
+        self.data = values.ravel().astype(np.result_type(values.dtype, float))
+        Op = None if Op is None else as_operator(Op, "Op")
+        self.Op = Linear(Op, "Op", np.zeros(int(np.prod(dims))), f"an image of dims={dims}")
+        if self.data.size != self.Op.range.size:
+            raise ValueError(f"data has {self.data.size} values, but Op returns {self.Op.range.size}")
+        # A transform of real images, such as a real FFT, has complex data but a real adjoint.
+        complex_image = is_complex(self.Op.rmatvec(self.data))
+        self.channels = Channels(dims, channel_axis, complex_image, "dims")
+        real = np.finfo(values.dtype).dtype
+        self.dtype = np.result_type(real, np.complex64) if complex_image else real
+        self._is_plain = channel_axis is None and not complex_image
+        self.rows, columns = self._sums() or (self.Op.norm() or 1.0,) * 2
+        self.columns = self._split(columns * (1 + 1j) if complex_image else columns) if np.ndim(columns) else columns
+
+    def _split(self, x: NDArray) -> NDArray:
+        return x.reshape(1, *self.channels.dims) if self._is_plain else self.channels.split(x)
+
+    def forward(self, x: NDArray) -> Vector:
+        return self.Op.matvec(x.ravel() if self._is_plain else self.channels.join(x).ravel())
+
+    def adjoint(self, u: Vector) -> NDArray:
+        return self._split(self.Op.rmatvec(u))
+
+    def _sums(self) -> tuple[NDArray, NDArray] | None:
+        """Row and column sums, if they work. Entries cannot be read from an operator, so the inequality is measured."""
+        Op = self.Op
+        sums = Op.matvec(np.ones_like(Op.domain)), Op.rmatvec(np.ones(Op.range.size))
+        if any(is_complex(part) or not part.max() > 0 or part.min() < -1e-6 * part.max() for part in sums):
+            return None
+        rows, columns = (np.maximum(part, _FLOOR * part.max()) for part in sums)
+        if isinstance(Op.Op, Projector):
+            return rows, columns
+        left, right = rows**-0.5, columns**-0.5
+        scaled = NormEstimate(lambda x: left * Op.matvec(right * x), lambda u: right * Op.rmatvec(left * u), Op.domain)
+        gain = scaled(True)
+        return (rows, gain**2 * columns) if gain < 1.1 else None

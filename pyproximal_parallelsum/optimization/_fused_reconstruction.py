@@ -1,0 +1,52 @@
+"""Reconstruction by an over-relaxed, diagonally preconditioned primal-dual iteration, with the penalty fused."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ._fused_engine import FusedEngine
+from ._fused_steps import FusedSteps, nudged
+from ._reconstruction import ReconstructionSolver
+from ._restoration import LAST_REVIEW
+
+RELAXATION = 1.8
+KP = 1.0
+
+
+class FusedReconstructionSolver(ReconstructionSolver):
+    """Huang et al.'s recursion with the data as one more term. A pixel's step shares its budget between the two."""
+
+    def _start(self, x: NDArray) -> None:
+        penalty = self.penalty
+        geometry = penalty.model, penalty.dims, penalty.channels, penalty.isotropic
+        self.engine = engine = FusedEngine(*geometry, np.dtype(float), metric=True)
+        engine.configure((0.0, 0.0) if penalty.is_zero else penalty.weights, self.bounds)
+        engine.x[...] = engine.solution[...] = x
+        self._tau = 1 / (self._dual_scale * float(np.mean(self.term.columns)))
+        self._taus = 1e-9 * self._tau, 1e9 * self._tau
+        self._steps = FusedSteps(engine, np.ndarray.flatten, gamma=self._tau)
+        self._apply_steps()
+
+    def _apply_steps(self) -> None:
+        self._sigma = self._dual_scale / self.term.rows
+        self.engine.variable("metric")[0] = 1 / (self._dual_scale * self.term.columns + 1 / self._tau)
+        self._row = self._steps.rows(np.array([self._tau]), 0.0, -1.0, 1.0, RELAXATION)
+
+    def _iterate(self, most: int) -> int:
+        term, engine, u, sigma = self.term, self.engine, self._u, self._sigma
+        engine.b[...] = term.adjoint(u)
+        engine.advance(self._row)
+        move = term.forward(engine.solution) - self._Ax
+        u_new = (u + sigma * (self._Ax + 2 * move - term.data)) / (1 + sigma)
+        self._u, self._Ax = u + RELAXATION * (u_new - u), self._Ax + RELAXATION * move
+        return 1
+
+    def _retune(self) -> NDArray:
+        travelled, moves = self._rebalance(), self._steps.mark()
+        if self.iiter < LAST_REVIEW:
+            self._steps.adapt(moves)
+            wanted = nudged(self._tau, KP * travelled, self._steps.norm_D * moves["p"])
+            self._tau = min(max(math.sqrt(self._tau * wanted), self._taus[0]), self._taus[1])
+            self._apply_steps()
+        return self._steps.duals

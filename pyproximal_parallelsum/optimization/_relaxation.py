@@ -1,0 +1,35 @@
+"""Relaxation, and the step rules of a relaxed forward-backward method in a metric, which three of the solvers are.
+
+``room`` is what is left of 1/τ once the dual steps have taken their share: the papers' β times the Lipschitz constant.
+"""
+
+from collections.abc import Iterator
+
+from ..operators._vectors import Vector, combine
+from ._steps import Condition, divide
+
+
+def relaxed(old: Vector, new: Vector, relax: float) -> Vector:
+    return new if relax == 1 else combine((1 - relax, old), (relax, new))
+
+
+def reflected(old: Vector, new: Vector) -> Vector:
+    return combine((2, new), (-1, old))
+
+
+def outer_load(tau: float, lipschitz: float) -> float:
+    """The share of 1/τ to give the dual steps. It maximises their product with the relaxation that is then allowed."""
+    return min(0.99, 1 - (tau * lipschitz / 4) ** 0.5, 0.97 * (1 - tau * lipschitz / 2))
+
+
+def best_relaxation(room: float, lipschitz: float) -> float:
+    """Near the limit, but clear of it: at the limit some modes do not decay at all."""
+    return max(1.0, min(1.9, 0.98 * (2 - divide(lipschitz, 2 * room))))
+
+
+def relaxation_conditions(text: str, room: float, lipschitz: float, relax: float) -> Iterator[Condition]:
+    """The conditions 2β > 1 and λ < 2 − 1/(2β), with ``text`` the formula for ``room``."""
+    yield Condition(f"lipschitz/2 < {text}", lipschitz / 2, room)
+    if relax > 1:
+        limit = 2 - divide(lipschitz, 2 * room) if lipschitz else 2
+        yield Condition(f"relax < 2 - lipschitz/(2 ({text}))", relax, max(limit, 1))

@@ -1,0 +1,250 @@
+"""The base of the splitting algorithms: it joins a recursion and its theorem to the problem, the steps and the driver."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Iterable, Sequence
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from ..operators._vectors import Vector, combine, copy, epsilon, keep_freed_memory, norm, same, seeded_like
+from ._balance import Balance, Coupling, first_scale
+from ._diagnostics import ConvergenceWarning, StepSizeWarning, warn
+from ._driver import Driver
+from ._problem import Constants, Problem
+from ._steps import Condition, GivenSteps, Steps, broken, divide, fit, largest_factor
+from ._stock import vector_like
+
+
+class State(SimpleNamespace):
+    """A recursion's variables after a whole iteration; an iteration returns a new one.
+
+    Parameters
+    ----------
+    x : vector
+        The recursion's primal variable.
+    duals : list of vectors
+        One for each term.
+    solution : vector, optional
+        What the user gets, if that is not ``x``: the last output of the prox of ``f``.
+    **others
+        Whatever else the recursion carries.
+    """
+
+    def __init__(self, x: Vector, duals: Sequence[Vector] = (), solution: Vector = None, **others: Any) -> None:
+        super().__init__(x=x, duals=list(duals), solution=x if solution is None else solution, **others)
+
+
+class _StepTooLong(Exception):
+    """Backtracking found the Lipschitz estimate too small, and has raised it."""
+
+
+class SplittingSolver(Driver):
+    """An algorithm is four short methods: ``define``, ``propose``, ``conditions`` and ``iterate``."""
+
+    #: The steps that have a value for each term, and those that may be a schedule.
+    per_term: tuple[str, ...] = ()
+    scheduled: tuple[str, ...] = ()
+    #: Whether ``iterate`` calls ``check_slope``, and so can run with an unknown Lipschitz constant.
+    backtracks = False
+    _lets_steps_grow = False  # whether its backtracking is proven for steps that also grow
+    _x_name = "x0"
+    _ceiling = 2.0  # the largest useful scale, times the Lipschitz constant
+
+    @abstractmethod
+    def propose(self, c: Constants, scale: float) -> dict[str, Any]:
+        """Return fast steps that meet the conditions, with a primal step near ``scale`` if they allow it."""
+
+    @abstractmethod
+    def conditions(self, s: Steps, c: Constants) -> Iterable[Condition]:
+        """Yield the inequalities of the convergence theorem."""
+
+    @abstractmethod
+    def start(self, x: Vector, y0: Any) -> State:
+        """Return the state before the first iteration."""
+
+    @abstractmethod
+    def iterate(self, state: Any, s: Steps) -> State:
+        """Return the state after one more iteration."""
+
+    def _relaxation(self, s: Steps, c: Constants) -> float:
+        """The automatic relaxation for the other steps."""
+        return 1.0
+
+    def _adapts(self) -> bool:
+        return bool(self.problem.terms)
+
+    def _couplings(self, c: Constants) -> list[Coupling]:
+        """What the balance watches: x and its duals, then any split variables."""
+        return [Coupling(self.state.x, self.state.duals, c.gains)]
+
+    def _split_steps(self, c: Constants, scale: float) -> list[float]:
+        """The first steps of those split variables."""
+        return []
+
+    def _pose(self, proxf: Any, terms: Sequence[Any], x0: Any, steps: dict[str, Any]) -> None:
+        options = self.options
+        self.problem = Problem(proxf, terms, x0, options.proxh, options.z, options.lipschitz, self._x_name)
+        self._rank = getattr(x0, "rank", 0)
+        self._given = GivenSteps(steps, self.per_term, self.scheduled, len(terms), options.niter)
+        self._free = [name for name in self._given.missing if name != "relax"]
+        self._automatic = self._given.names <= {"relax"}
+        self._balance: Balance | None = None
+        self._saved_balance: dict[str, Any] | None = None
+
+    def _begin(self) -> None:
+        problem = self.problem
+        known = problem.lipschitz(safe=bool(self._free))
+        self._lipschitz_is_known, self._searching = known is not None, known is None and bool(self._free)
+        if self._searching and not (self.backtracks and self._automatic):
+            raise ValueError(
+                f"the Lipschitz constant of {problem.h.name} is unknown and this method has no backtracking: "
+                "pass lipschitz=, or give every step"
+            )
+        self._lipschitz = self._first_slope = self._probe_slope() if self._searching else known or 0.0
+        self.state: Any = self.start(problem.x0, self.options.y0)
+        self._first_size = 0.0
+        c = Constants(problem, self._lipschitz, safe=bool(self._free))
+        self._scale = self._implied_scale(c) if self._free else 1.0
+        if self._automatic and self._adapts():
+            self._balance = Balance([self._scale, *self._split_steps(c, self._scale)], self._couplings(c))
+            if self._saved_balance:
+                self._balance.restore(self._saved_balance)
+        self._choose_steps()
+        judged = Constants(problem, problem.lipschitz(safe=False) or 0.0, safe=False)
+        self._broken = broken(lambda s: self.conditions(s, judged), self._chosen, self._given.cases())
+        if self._broken:
+            warn(f"the steps break the convergence theorem: {self._broken_text()}", StepSizeWarning)
+
+    def _implied_scale(self, c: Constants) -> float:
+        """The scale at which the proposal agrees with a given ``tau`` or ``mu``; without one, the problem's own."""
+        scale, given = first_scale(self.problem, c), self._given.largest()
+        for name, sign in (("tau", 1), ("mu", -1)):
+            if name in given:
+                wanted = sign * np.sum(given[name])
+                limit = min(1e15 * scale, divide(100 * self._ceiling, c.lipschitz))
+                return largest_factor(
+                    lambda t: sign * np.sum(self.propose(c, t)[name]) <= wanted,  # noqa: B023
+                    1e-15 * scale,
+                    limit,
+                )
+        return scale
+
+    def _choose_steps(self) -> None:
+        c, given = Constants(self.problem, self._lipschitz, safe=bool(self._free)), self._given
+        values = self.propose(c, self._balance.steps[0] if self._balance else self._scale) if self._free else {}
+        if "relax" in given.missing:
+            values["relax"] = 1.0
+        if self._free and given.names:
+            values = fit(values, self._free, lambda s: self.conditions(s, c), given.cases())
+        if "relax" in given.missing and self._lipschitz_is_known:
+            values["relax"] = self._relaxation(Steps(**values | given.largest()), c)
+        self._chosen = values
+        self.steps = Steps(**values | given.at(self.iiter))
+
+    def _probe_slope(self) -> float:
+        """A first, low, estimate of the Lipschitz constant."""
+        x, h = self.problem.x0, self.problem.h
+        direction = seeded_like(x, seed=2)
+        gradient = h.grad(x)
+        for size in (1e-3 * norm(x) or 1e-3, norm(gradient) or 1.0):  # a tiny move may be lost in rounding
+            change = norm(combine(h.grad(combine(x, (size / norm(direction), direction))), (-1, gradient)))
+            if change > 100 * epsilon(x) * norm(gradient):
+                return change / size
+        return 1.0
+
+    def check_slope(self, x: Vector, gradient: Vector, x_new: Vector, gradient_new: Vector) -> None:
+        """When backtracking, start the iteration again with shorter steps if the gradient changed too fast."""
+        if not self._searching:
+            return
+        allowed = self._lipschitz * norm(combine(x_new, (-1, x)))
+        rounding = 16 * epsilon(x) * (norm(gradient) + self._lipschitz * norm(x))
+        change = norm(combine(gradient_new, (-1, gradient)))
+        if not change <= allowed + rounding:
+            self._lipschitz *= 1.5
+            if not self._lipschitz < 1e30 * self._first_slope:
+                raise FloatingPointError
+            self._choose_steps()
+            raise _StepTooLong
+        if self._lets_steps_grow and rounding < allowed / 2 > change and self._lipschitz > 1e-9 * self._first_slope:
+            self._lipschitz /= 1.1
+            self._choose_steps()
+
+    def _advance(self, most: int) -> None:
+        keep_freed_memory()
+        if self._given.schedules:
+            self.steps = Steps(**self._chosen | self._given.at(self.iiter))
+        while True:
+            try:
+                state = self.iterate(self.state, self.steps)
+            except _StepTooLong:
+                continue
+            self.state, self.iiter = state, self.iiter + 1
+            break
+        self._review_balance()
+
+    def _review_balance(self) -> None:
+        def couplings() -> list[Coupling]:
+            return self._couplings(Constants(self.problem, self._lipschitz, safe=True))
+
+        if self._balance and self._balance.review(couplings, divide(self._ceiling, self._lipschitz)):
+            self._choose_steps()
+
+    @property
+    def x(self) -> Vector:
+        """The last whole iterate, in the shape of ``x0``."""
+        return self.problem.unflatten(copy(self.state.solution))
+
+    def _saved(self) -> dict[str, Any] | None:
+        return self._balance.save() if self._balance else None
+
+    def _move_to(self, x: Vector) -> None:
+        x = vector_like(x, "x", self.problem.x0)
+        if not same(x, self.state.solution):
+            self.state = self.start(x, self.y)
+
+    def _variables(self) -> tuple[Vector, Sequence[Vector]]:
+        return self.state.x, self.state.duals
+
+    def _objective(self) -> dict[str, float]:
+        return self.problem.objective(self.state.solution, None)
+
+    def _describe(self) -> list[str]:
+        problem = self.problem
+        lines = [f"Proximal operator (f): {problem.f.label}", f"Smooth term (h): {problem.h.label}"]
+        for term in problem.terms:
+            parts = [f"{function.name}: {function.label}" for function in (term.g, term.l) if function.name != "None"]
+            parts += [f"{Op.name}: {type(Op.Op).__name__}" for Op in (term.K, term.M, term.L) if Op.Op is not None]
+            lines.append(", ".join(parts))
+        values = {name: getattr(self.steps, name) for name in sorted({*self._given.names, *self._given.missing})}
+        texts = (f"{name} = " + ", ".join(f"{v:.4g}" for v in np.ravel(value)) for name, value in values.items())
+        return [*lines, f"Additional vector (z): {None if problem.z is None else 'vector'}", "", "\t".join(texts)]
+
+    def _inspect(self, final: bool) -> None:
+        x, others = self._variables()
+        size = math.hypot(norm(x), *map(norm, others))
+        self._first_size = self._first_size or max(size, norm(self.problem.x0))
+        if not size < (1e150 if epsilon(x) < 1e-10 else 1e36):
+            raise FloatingPointError
+        if final and (culprit := self._wrong_adjoint(trust_known=True)):
+            if size > 1e6 * self._first_size:
+                raise FloatingPointError
+            warn(f"the result is not the minimiser: {culprit}", ConvergenceWarning)
+
+    def _wrong_adjoint(self, trust_known: bool) -> str:
+        names = " and ".join(Op.name for Op in self.problem.operators if Op.has_wrong_adjoint(trust_known))
+        return names and f"the adjoint of {names} is wrong (it fails a dot test; see pylops.utils.dottest)"
+
+    def _broken_text(self) -> str:
+        return "; ".join(f"{c.text} fails, with {c.left:.6g} against {c.right:.6g}" for c in self._broken.values())
+
+    def _likely_cause(self) -> str:
+        if culprit := self._wrong_adjoint(trust_known=False):
+            return culprit
+        if self._broken:
+            return f"the step sizes are too large: {self._broken_text()}"
+        return (
+            "a prox or gradient returns NaN or is not monotone, lipschitz is too small (or unknown, and the steps too "
+            "large for it), an adjoint is wrong, or the problem has no minimiser"
+        )

@@ -1,0 +1,243 @@
+"""pyproximal's most used functions, evaluated from their parameters.
+
+This is faster than calling them, works on every kind of vector, and is right where they are not: on complex data, at
+weight zero, with column-shaped or integer data, and for the gradient and prox of Huber's function.
+"""
+
+import copy
+import math
+from typing import Any
+
+import numpy as np
+from pylops.utils.backend import get_array_module
+
+from ..operators._checks import as_numbers, check_array, check_number
+from ..operators._linear import Linear
+from ..operators._vectors import (
+    Vector,
+    combine,
+    dot,
+    dtype_of,
+    in_precision,
+    is_complex,
+    is_distributed,
+    length,
+    locally,
+    norm,
+)
+from ._function import Foreign, Function, summands, total
+
+
+def vector_like(value: Any, name: str, like: Vector) -> Vector:
+    """``value`` as a checked flat vector of ``like``'s length and precision. ``None`` stays ``None``."""
+    if value is None:
+        return None
+    if is_distributed(value) != is_distributed(like):
+        raise TypeError(f"{name} and x0 must both be distributed (pylops-mpi), or neither")
+    vector = check_array(value, name)
+    if length(vector) != length(like):
+        raise ValueError(f"{name} has {length(vector)} values, but its shape must fit a vector of {length(like)}")
+    vector = vector if is_distributed(vector) else get_array_module(like).asarray(vector).ravel()
+    return in_precision(vector, np.finfo(dtype_of(like)).dtype)
+
+
+def parameter_like(value: Any, name: str, like: Vector) -> Vector:
+    """As :func:`vector_like`, but a single number stands for that number everywhere."""
+    if value is not None and not is_distributed(value) and np.size(value) == 1:
+        number = check_array(value, name).item()
+        return locally(lambda part: get_array_module(part).zeros_like(part) + number, like)
+    return vector_like(value, name, like)
+
+
+def _clip_magnitude(x: Any, radius: Any) -> Any:
+    if not is_complex(x):
+        return x.clip(-radius, radius)
+    xp = get_array_module(x)
+    return x * (radius / xp.maximum(xp.maximum(abs(x), radius), np.finfo(x.dtype).tiny))
+
+
+class Box(Function):
+    smooth = False
+
+    def __init__(self, source: Any, name: str, like: Vector) -> None:
+        self.lower, self.upper = (self._bound(getattr(source, side), f"{name}.{side}", like) for side in self._sides)
+        if np.any(self.lower > self.upper):
+            raise ValueError(f"{name} has crossed bounds: lower exceeds upper")
+        self.scalar = isinstance(self.lower, float) and isinstance(self.upper, float)
+
+    _sides = ("lower", "upper")
+
+    @staticmethod
+    def _bound(value: Any, name: str, like: Vector) -> Any:
+        bound = as_numbers(value, name)
+        if (bound != bound).any():
+            raise ValueError(f"{name} is NaN")
+        if bound.size not in (1, length(like)):
+            raise ValueError(f"{name} has {bound.size} values, but its shape must fit a vector of {length(like)}")
+        return float(bound.item()) if bound.size == 1 else bound.ravel().astype(np.finfo(dtype_of(like)).dtype)
+
+    def prox(self, x: Any, tau: float) -> Vector:
+        terms = summands(x)
+        vectors = (term[1] if type(term) is tuple else term for term in terms)
+        if any(vector is not None and is_complex(vector) for vector in vectors):
+            raise TypeError(f"{self.name} is a Box, which has no meaning for complex data")
+        if self.scalar:
+            return combine(*terms, within=(self.lower, self.upper))
+        return combine(*terms).clip(self.lower, self.upper)
+
+
+class L1(Function):
+    smooth = False
+
+    def __init__(self, source: Any, name: str, like: Vector) -> None:
+        self.shift = parameter_like(source.g, f"{name}.g", like)
+        self.weight: Any
+        if np.size(source.sigma) == 1:
+            self.weight = check_number(np.ravel(source.sigma)[0], f"{name}.sigma", zero=True)
+        else:
+            self.weight = vector_like(source.sigma, f"{name}.sigma", like).real
+            if (self.weight < 0).any():
+                raise ValueError(f"{name}.sigma must be non-negative")
+
+    def value(self, x: Vector) -> float:
+        x = combine(x, (-1, self.shift))
+        return self.weight * float(x.norm(1)) if is_distributed(x) else float((self.weight * abs(x)).sum(dtype=float))
+
+    def prox(self, x: Any, tau: float) -> Vector:
+        x = total(x)
+        offset = combine(x, (-1, self.shift))
+        return combine(x, (-1, locally(lambda part: _clip_magnitude(part, tau * self.weight), offset)))
+
+    def proxdual(self, x: Any, tau: float) -> Vector:
+        terms = [*summands(x), (-tau, self.shift)]
+        vectors = (term[1] if type(term) is tuple else term for term in terms)
+        if isinstance(self.weight, float) and not any(v is not None and is_complex(v) for v in vectors):
+            return combine(*terms, within=(-self.weight, self.weight))
+        return locally(lambda part: _clip_magnitude(part, self.weight), combine(*terms))
+
+
+class L21(Function):
+    smooth = False
+
+    def __init__(self, source: Any, name: str, like: Vector) -> None:
+        self.ndim, self.weight = source.ndim, check_number(source.sigma, f"{name}.sigma", zero=True)
+        if length(like) % self.ndim:
+            raise ValueError(f"{name} has ndim={self.ndim}, which does not divide its {length(like)} values")
+
+    def _magnitudes(self, x: Vector) -> Vector:
+        xp, x = get_array_module(x), x.reshape(self.ndim, -1)
+        return xp.sqrt(xp.einsum("ij,ij->j", x.conj(), x).real)
+
+    def _project(self, x: Vector, radius: float) -> Vector:
+        floor = max(radius, float(np.finfo(x.dtype).tiny))
+        return (x.reshape(self.ndim, -1) * (radius / get_array_module(x).maximum(self._magnitudes(x), floor))).ravel()
+
+    def value(self, x: Vector) -> float:
+        return self.weight * float(self._magnitudes(x).sum(dtype=float))
+
+    def prox(self, x: Any, tau: float) -> Vector:
+        x = total(x)
+        return combine(x, (-1, self._project(x, tau * self.weight)))
+
+    def proxdual(self, x: Any, tau: float) -> Vector:
+        return self._project(total(x), self.weight)
+
+
+class L2(Function):
+    """``sigma / 2 * |Op x - b|^2 + <q, x>``."""
+
+    def __init__(self, source: Any, name: str, like: Vector) -> None:
+        if source.Op is not None and source.b is None:
+            raise ValueError(f"{name} has Op but no b, and pyproximal's L2 then ignores Op: pass b, even if it is zero")
+        self.sigma = check_number(source.sigma, f"{name}.sigma", zero=True)
+        self.Op = Linear(source.Op, f"{name}.Op", like, "its argument")
+        self.b = parameter_like(source.b, f"{name}.b", self.Op.range)
+        self.q = combine((float(source.alpha), parameter_like(source.q, f"{name}.q", like)))
+        self._q_in_gradient = self.q if source.qgrad else None
+        self.modulus = self.sigma if self.Op.Op is None else 0.0
+        self.operators = (self.Op,)
+        self._source, self._solver = source, None
+
+    def value(self, x: Vector) -> float:
+        linear = 0.0 if self.q is None else dot(self.q, x)
+        return self.sigma / 2 * norm(combine(self.Op.matvec(x), (-1, self.b))) ** 2 + linear
+
+    def grad(self, x: Vector) -> Vector:
+        residual = combine((self.sigma, self.Op.matvec(x)), (-self.sigma, self.b))
+        return combine(self.Op.rmatvec(residual), self._q_in_gradient)
+
+    def lipschitz(self, safe: bool) -> float:
+        return self.sigma * self.Op.norm(safe) ** 2
+
+    def prox(self, x: Any, tau: float) -> Vector:
+        if self.Op.Op is None:
+            damping = 1 / (1 + tau * self.sigma)
+            return combine((damping, total(x)), (1 - damping, self.b), (-tau * damping, self.q))
+        x = total(x)
+        if (is_complex(x) or is_complex(self.b)) and self.Op.is_real:
+            raise TypeError(f"{self.name}.Op is real and its prox would drop the imaginary part: give it a complex dtype")
+        self._solver = self._solver or self._linear_solver()
+        return self._solver.prox(x, tau)
+
+    def _linear_solver(self) -> Any:
+        """A private copy of the user's object, so that its warm start is ours, with the checked data."""
+        source = copy.copy(self._source)
+        source.b, source.q, source.alpha = self.b, self.q, 1.0
+        source.OpTb = combine((self.sigma, self.Op.rmatvec(self.b)))
+        return Foreign(source, self.name, self.Op.domain)
+
+
+class Huber(Foreign):
+    """The Moreau envelope of the 1-norm, or for ``HuberCircular`` of the 2-norm."""
+
+    def __init__(self, source: Any, name: str, like: Vector) -> None:
+        super().__init__(source, name, like)
+        self.smooth, self._alpha = True, check_number(source.alpha, f"{name}.alpha")
+
+    def _project(self, x: Vector) -> Vector:
+        if type(self.source).__name__ == "HuberCircular":
+            return x * (1 / max(norm(x), 1.0))
+        return _clip_magnitude(x, 1.0)
+
+    def value(self, x: Vector) -> float:
+        slope = self.grad(x)
+        return dot(slope, x) - self._alpha / 2 * norm(slope) ** 2
+
+    def grad(self, x: Vector) -> Vector:
+        return self._project(x / self._alpha)
+
+    def prox(self, x: Any, tau: float) -> Vector:
+        x = total(x)
+        return x - tau * self._project(x / (self._alpha + tau))
+
+    def lipschitz(self, safe: bool) -> float:
+        return 1 / self._alpha
+
+
+class Nuclear(Foreign):
+    def value(self, x: Vector) -> float:
+        matrix = np.asarray(x, np.result_type(x.dtype, float)).reshape(self.source.dim)
+        values = np.linalg.svd(matrix, compute_uv=False)
+        return float(np.sum(np.ravel(self.source.sigma)[: values.size] * values))
+
+
+class Quadratic(Foreign):
+    def __init__(self, source: Any, name: str, like: Vector) -> None:
+        super().__init__(copy.copy(source), name, like)
+        self.source.b = parameter_like(0.0 if source.b is None else source.b, f"{name}.b", like)
+        self._Op = Linear(source.Op, f"{name}.Op", like, "its argument")
+
+    def lipschitz(self, safe: bool) -> float:
+        return 0.0 if self.source.Op is None else self._Op.norm(safe)
+
+
+class L2Convolve(Foreign):
+    """Its FFTs return complex values even for a real problem."""
+
+    def _call(self, method: Any, x: Vector, *args: float) -> Vector:
+        result = super()._call(method, x, *args)
+        rounding = math.sqrt(np.finfo(result.dtype).eps) * (norm(result) + norm(x))
+        return result if is_complex(x) or norm(result.imag) > rounding else result.real.copy()
+
+    def lipschitz(self, safe: bool) -> float:
+        return float(self.source.sigma * self.source.h2f.max())
