@@ -1,0 +1,79 @@
+"""Fused-lasso regression in one call."""
+
+from typing import Any
+
+import numpy as np
+import pyproximal
+
+from ..operators._checks import check_array, check_number
+from ..operators._linear import Linear, as_operator
+from ..optimization._accelerated import AcceleratedGradientSolver
+from ..proximal._fused_lasso import FusedLasso
+from ._result import Result
+
+
+def fused_lasso(
+    A: Any,
+    b: Any,
+    sparsity: float,
+    fusion: float,
+    *,
+    x0: Any = None,
+    tol: float | None = None,
+    niter: int | None = None,
+    callback: Any = None,
+    show: bool = False,
+    full_output: bool = False,
+) -> Any:
+    r"""Minimise :math:`\frac12\|Ax - b\|^2 + \mathrm{sparsity}\,\|x\|_1 + \mathrm{fusion} \sum_i |x_{i+1} - x_i|`.
+
+    The prox of the penalty is exact (:class:`FusedLasso`), so no dual variable is needed: this runs accelerated
+    proximal gradient steps, with restarts.
+
+    Parameters
+    ----------
+    A : pylops.LinearOperator or matrix or None
+        The real design matrix. ``None`` is the identity.
+    b : array_like
+        The real observations.
+    sparsity, fusion : float
+        The two weights.
+    x0 : array_like, optional
+        The starting point; zero by default.
+    tol : float, default 1e-10
+        Stop when a step moves x by less than this fraction of its norm.
+    niter : int, default 100000
+        Most iterations.
+    callback, show, full_output
+        As for :func:`reconstruct`.
+
+    Returns
+    -------
+    numpy.ndarray or Result
+        The coefficients, in the precision of ``b``.
+
+    Examples
+    --------
+    >>> import numpy as np, pyproximal_parallelsum as pps
+    >>> pps.fused_lasso(np.eye(3), [0.0, 1.0, 5.0], 0.5, 1.0).round(6)
+    array([0.5, 0.5, 3.5])
+    """
+    penalty, b = FusedLasso(sparsity, fusion), np.asarray(check_array(b, "b")).ravel()
+    A = None if A is None else as_operator(A, "A")
+    rows, columns = (b.size, b.size) if A is None else A.shape
+    if rows != b.size:
+        raise ValueError(f"b has {b.size} values, but A has {rows} rows")
+    if np.iscomplexobj(b) or np.dtype(getattr(A, "dtype", None)).kind == "c":
+        raise TypeError("A or b is complex, but the fused lasso is defined for real data")
+    x0 = np.zeros(columns) if x0 is None else np.asarray(check_array(x0, "x0"), float).ravel()
+    Linear(A, "A", x0, "x0")
+    misfit = pyproximal.L2(b=b.astype(float))
+    misfit.Op = A  # set afterwards, because the constructor would form a dense normal matrix
+    solver = AcceleratedGradientSolver()
+    solver._is_exposed = False
+    solver._set_callback(callback)
+    tol = 1e-10 if tol is None else check_number(tol, "tol", zero=True)
+    niter = 100_000 if niter is None else niter
+    x = solver._solve(penalty, x0, tol, proxh=misfit, niter=niter, show=show, itershow=(10, 10, 100)).astype(b.dtype)
+    weights = penalty.sparsity, penalty.fusion
+    return Result(x, solver.iiter, solver.converged, weights, "accelerated gradient") if full_output else x

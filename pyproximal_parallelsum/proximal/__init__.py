@@ -1,0 +1,1 @@
+"""ProxOperator classes for pyproximal's solvers and ours. The top-level package exports them."""
