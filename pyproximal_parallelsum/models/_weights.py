@@ -18,7 +18,7 @@ from ._noise import estimate_noise
 
 _SAMPLE_PIXELS = 1 << 16
 _TILE_SIDES = {1: 1 << 13, 2: 85, 3: 20}
-_TRIAL_ITERATIONS = {"tv": 32, "mic": 64, "tgv": 80}
+_TRIAL_ITERATIONS = {"tv": 32, "mic": 80, "tgv": 120}
 _RATIO_STEP, _STRENGTH_STEP = 2.0, 1.4
 
 
@@ -67,8 +67,9 @@ def choose_weights(problem: Denoising, noise: float | None) -> tuple[tuple[float
     first = sigma * (0.8 * math.sqrt(len(b)) if isotropic else 0.65) * (2 / (b.ndim - 1)) ** 0.75
 
     def weights(strength: float, ratio: float) -> tuple[float, float]:
-        alpha = first * _STRENGTH_STEP**strength
-        return alpha, alpha * 2 * _RATIO_STEP**ratio
+        alpha, quotient = first * _STRENGTH_STEP**strength, 2 * _RATIO_STEP**ratio
+        alpha /= min(quotient, 1) ** 0.6  # once the second term is the cheaper, it sets the strength
+        return alpha, alpha * quotient
 
     def solve(data: NDArray, pair: tuple[float, float]) -> NDArray:
         solver = FusedPrimalDualSolver()
@@ -86,7 +87,7 @@ def choose_weights(problem: Denoising, noise: float | None) -> tuple[tuple[float
     strength, ratio = _descend(lambda k: risk(k, 0), -6, 8), 0.0
     if model != "tv":
         nearest = round(strength)
-        ratio = _descend(lambda k: risk(nearest, k), -1, 3)
+        ratio = _descend(lambda k: risk(nearest, k), -2, 2)
         if abs(ratio) > 0.5:
             strength = nearest + _descend(lambda k: risk(nearest + k, round(ratio)), -3, 3)
     alpha1, alpha2 = weights(strength, ratio)

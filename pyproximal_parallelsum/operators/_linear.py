@@ -106,14 +106,13 @@ class Linear:
             lambda x: self.matvec(first.matvec(x)), lambda y: first.rmatvec(self.rmatvec(y)), first.domain
         )
 
-    def has_wrong_adjoint(self, trust_known: bool = False) -> bool:
-        """Run a dot test, unless ``trust_known`` is set and the operator is of a kind whose norm is known."""
-        if self.Op is None or (trust_known and self.has_known_norm):
-            return False
+    @cached_property
+    def adjoint_error(self) -> float:
+        """The relative error of a dot test: about 1 for an unrelated adjoint, and 2 for one of the wrong sign."""
         try:
-            return adjoint_mismatch(self.matvec, self.rmatvec, self.domain) > 1e-2
+            return 0.0 if self.Op is None else adjoint_mismatch(self.matvec, self.rmatvec, self.domain)
         except NotImplementedError:
-            return False
+            return 0.0
 
 
 def _real_part(x: Any) -> Any:

@@ -9,6 +9,7 @@ from ..operators._norms import NormEstimate
 from ..operators._projector import Projector
 from ..operators._vectors import Vector, is_complex, is_distributed
 from ._channels import Channels
+from ._diagnostics import check_adjoints
 
 _FLOOR = 1e-3  # of the largest sum, for rays that miss the image and pixels that no ray sees
 
@@ -29,6 +30,7 @@ class DataTerm:
         self.Op = Linear(Op, "Op", np.zeros(int(np.prod(dims))), f"an image of dims={dims}")
         if self.data.size != self.Op.range.size:
             raise ValueError(f"data has {self.data.size} values, but Op returns {self.Op.range.size}")
+        check_adjoints([self.Op])
         # A transform of real images, such as a real FFT, has complex data but a real adjoint.
         complex_image = is_complex(self.Op.rmatvec(self.data))
         self.channels = Channels(dims, channel_axis, complex_image, "dims")

@@ -16,7 +16,6 @@ NO_MEANING = ("proxh", "z", "lipschitz", "y0", "returny", "callbacky")
 class Denoiser(RestorationSolver):
     """A solver of one :class:`Denoising` problem."""
 
-    _safety = 1.0
     _earlier: "Denoiser | None" = None  # a finished run on the same grid, whose engine this one may take over
 
     def define(
@@ -39,6 +38,7 @@ class Denoiser(RestorationSolver):
         # Single precision is twice as fast, and enough unless the accuracy is high or the steps must become tiny.
         coarse = accuracy is not None and check_number(accuracy, "accuracy") >= 1e-4
         single = coarse and max(self.penalty.weights) <= 1 and np.abs(np.clip(0, *problem.bounds)) <= 1
+        single = single and len(self.penalty.dims) > 1  # a long signal has frequencies too low for it
         earlier, self._earlier = self._earlier, None
         self._start(np.dtype(np.float32 if single else np.float64), earlier)
         self._watch(accuracy)
@@ -67,12 +67,11 @@ class Denoiser(RestorationSolver):
             variable *= min(units, self.penalty.weights[0] / earlier.penalty.weights[0])
 
     def _relative(self, error: float, x: NDArray) -> float:
-        # The estimate is a statistical one. It is less sure on few pixels, and on weights that leave few regions.
+        # The estimate is less sure for weights that leave few regions, or that make the second term the cheap one.
         alpha1, alpha2 = self.penalty.weights
         unusual = alpha1 > 0.25 or (self.penalty.model != "tv" and alpha2 < 1.5 * alpha1)
-        few = min(max(1e5 / self.problem.image.size, 1), 50) ** 0.25
         # Noise widens the image's range, so the result's is used, within reason.
-        return self._safety * few * (1 + unusual) * error / min(max(float(np.ptp(x)), 0.4), 1)
+        return self._margin() * (1 + unusual) * error / min(max(float(np.ptp(x)), 0.4), 1)
 
     @property
     def x(self) -> NDArray:

@@ -1,6 +1,7 @@
 """A denoising problem, checked and rescaled so that the engines see data of range 1 whatever its units."""
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -63,6 +64,7 @@ class Denoising:
         self.is_bounded = self.user_bounds != (-math.inf, math.inf)
         self.is_trivial = self.penalty.is_zero or low == high or lower == upper
 
+    @cached_property
     def slope(self) -> float:
         """The RMS difference between neighbours, from a sample and in the engines' units. It is never zero."""
         squares, ndim = [], len(self.channels.dims)

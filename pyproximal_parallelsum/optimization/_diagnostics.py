@@ -2,7 +2,10 @@
 
 import sys
 import warnings
+from collections.abc import Iterable
 from types import FrameType
+
+from ..operators._linear import Linear
 
 
 class StepSizeWarning(UserWarning):
@@ -14,7 +17,7 @@ class ConvergenceWarning(UserWarning):
 
 
 class DivergenceError(FloatingPointError, RuntimeError):
-    """The iterates blew up. The message names the likely cause."""
+    """The iterates blew up, or cannot but do so. The message names the likely cause."""
 
 
 def warn(message: str, category: type[Warning]) -> None:
@@ -25,3 +28,18 @@ def warn(message: str, category: type[Warning]) -> None:
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in (package, "pylops"):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def wrong_adjoints(operators: Iterable[Linear], beyond: float = 0.01) -> str:
+    """A sentence that names the operators that fail a dot test; empty if none does."""
+    names = " and ".join(Op.name for Op in operators if Op.adjoint_error > beyond)
+    return names and f"the adjoint of {names} is wrong (it fails a dot test; see pylops.utils.dottest)"
+
+
+def check_adjoints(operators: Iterable[Linear]) -> None:
+    """Test the operators of unknown kind. Automatic steps can hide a wrong adjoint, by shrinking until nothing moves."""
+    unknown = [Op for Op in operators if not Op.has_known_norm]
+    if culprit := wrong_adjoints(unknown, beyond=0.6):
+        raise DivergenceError(f"the iterates will diverge or stall: {culprit}")
+    if culprit := wrong_adjoints(unknown):
+        warn(f"the result will not be the minimiser: {culprit}", ConvergenceWarning)

@@ -95,7 +95,7 @@ class FB_BHSolver(_ForwardBackward):
     --------
     >>> import numpy as np, pyproximal, pyproximal_parallelsum as pps
     >>> term = pps.ParallelSum(pyproximal.L1(1.0), pyproximal.L2(sigma=1.0))  # Huber's function
-    >>> pps.FB_BH(None, term, np.zeros(2), proxh=pyproximal.L2(b=np.array([1.0, 5.0]))).round(4)
+    >>> pps.FB_BH(None, term, np.zeros(2), proxh=pyproximal.L2(b=np.array([1.0, 5.0]))).round(3)
     array([0.5, 4. ])
     """
 

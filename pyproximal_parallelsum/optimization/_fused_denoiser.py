@@ -55,7 +55,9 @@ class FusedPrimalDualSolver(Denoiser):
             engine.x[...] = self.problem.load(engine.b)
         engine.configure(penalty.weights, self.problem.bounds)
         engine.solution[...] = engine.x
-        self._steps = FusedSteps(engine, self._sample, gamma=0.1)
+        # y has the size of the image's slope and its duals that of the weights, so small weights need a long step.
+        gamma = max(0.1, 0.02 * self.problem.slope / max(min(penalty.weights), 1e-12))
+        self._steps = FusedSteps(engine, self._sample, gamma)
         self._marked = 0
 
     def _iterate(self, most: int) -> int:

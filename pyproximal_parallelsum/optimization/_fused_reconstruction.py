@@ -11,7 +11,6 @@ from ._reconstruction import ReconstructionSolver
 from ._restoration import LAST_REVIEW
 
 RELAXATION = 1.8
-KP = 1.0
 
 
 class FusedReconstructionSolver(ReconstructionSolver):
@@ -46,7 +45,7 @@ class FusedReconstructionSolver(ReconstructionSolver):
         travelled, moves = self._rebalance(), self._steps.mark()
         if self.iiter < LAST_REVIEW:
             self._steps.adapt(moves)
-            wanted = nudged(self._tau, KP * travelled, self._steps.norm_D * moves["p"])
+            wanted = nudged(self._tau, travelled, self._steps.norm_D * moves["p"])
             self._tau = min(max(math.sqrt(self._tau * wanted), self._taus[0]), self._taus[1])
             self._apply_steps()
         return self._steps.duals

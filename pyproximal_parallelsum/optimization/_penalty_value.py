@@ -1,7 +1,6 @@
 """The value of a penalty that is itself a minimum over the split y."""
 
 import copy
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -21,14 +20,15 @@ def penalty_value(problem: Denoising, tol: float) -> float:
     penalty, x = problem.penalty, problem.rescaled()
     if problem.is_trivial or penalty.model == "tv":
         return 0.0 if problem.is_trivial else problem.unit**2 * penalty.value(x, None)
-    frozen, factor = copy.copy(problem), 1e-5 * problem.slope() / min(penalty.weights)
+    frozen, factor = copy.copy(problem), 1e-5 * problem.slope / min(penalty.weights)
     frozen.penalty = replace(penalty, weights=(factor * penalty.weights[0], factor * penalty.weights[1]))
     solver = SpectralADMMSolver() if penalty.model == "ic" else FusedPrimalDualSolver()
     solver._is_exposed = False
     solver._prepare(frozen, None, accuracy=None)
-    best, before, count = math.inf, math.inf, 32
-    while count <= _MOST_ITERATIONS and not (count > 128 and 0 <= before - best <= tol * best):
+    values = [penalty.value(x, np.zeros_like(solver._split()))]
+    while solver.iiter < _MOST_ITERATIONS and not (len(values) > 4 and np.ptp(values[-3:]) <= 2 * tol * values[-1]):
+        count = max(16, 2 * solver.iiter)
         while solver.iiter < count:
             solver._advance(count - solver.iiter)
-        before, best, count = best, penalty.value(x, solver._split()), 2 * count
-    return problem.unit**2 * min(best, before, penalty.value(x, np.zeros_like(solver._split())))
+        values.append(penalty.value(x, solver._split()))
+    return problem.unit**2 * min(values)

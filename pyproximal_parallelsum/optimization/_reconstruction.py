@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ..operators._vectors import norm
 from ._data_term import DataTerm
-from ._diagnostics import ConvergenceWarning, warn
+from ._diagnostics import wrong_adjoints
 from ._fused_steps import nudged
 from ._penalty import Penalty
 from ._restoration import LAST_REVIEW, RestorationSolver
@@ -18,7 +18,7 @@ from ._restoration import LAST_REVIEW, RestorationSolver
 class ReconstructionSolver(RestorationSolver):
     """Minimise ``|Op x - data|^2 / 2`` plus a penalty. The data term has a dual, ``u``, with a step for each datum."""
 
-    _safety = 2.0
+    _safety = 1.5
 
     def define(self, term: DataTerm, penalty: Penalty, bounds: tuple[float, float], x0: Any, accuracy: Any) -> None:
         self.term, self.penalty, self.bounds = term, penalty, bounds
@@ -43,14 +43,14 @@ class ReconstructionSolver(RestorationSolver):
         self._marks = x, self._u
         primal, dual = norm(((x - old_x) * term.columns**0.5).ravel()), norm((self._u - old_u) * term.rows**0.5)
         if self.iiter < LAST_REVIEW:
-            # The data term is smooth, so a dual step beyond 1 gains nothing.
-            wanted = min(nudged(self._dual_scale, KU * dual, primal), 2 * float(np.mean(term.rows)))
+            # The data term is smooth, so a dual step much beyond 1 gains nothing.
+            wanted = min(nudged(self._dual_scale, dual, primal), 2 * float(np.mean(term.rows)))
             self._dual_scale = math.sqrt(self._dual_scale * wanted)
         return norm((x - old_x).ravel())
 
     def _relative(self, error: float, x: NDArray) -> float:
         extent = max(float(np.ptp(x)), 0.1 * float(abs(x).max()), 1e-3 * self._size)
-        return self._safety * error / extent
+        return self._margin() * error / extent
 
     @property
     def x(self) -> NDArray:
@@ -64,14 +64,5 @@ class ReconstructionSolver(RestorationSolver):
         if not abs(self._sample_solution()).max() < 1e30 * self._size + abs(np.clip(0, *self.bounds)):
             raise FloatingPointError
 
-    def _begin(self) -> None:
-        if self.term.Op.has_wrong_adjoint(trust_known=True):
-            warn(f"the result will not be the minimiser: {self._likely_cause()}", ConvergenceWarning)
-
     def _likely_cause(self) -> str:
-        if self.term.Op.has_wrong_adjoint():
-            return "the adjoint of Op is wrong (it fails a dot test; see pylops.utils.dottest)"
-        return "Op is not linear, or returns NaN"
-
-
-KU = 1.0
+        return wrong_adjoints([self.term.Op]) or "Op is not linear, or returns NaN"

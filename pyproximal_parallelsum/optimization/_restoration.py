@@ -33,7 +33,7 @@ class RestorationSolver(Driver):
     penalty: Penalty
     engine: Any
     _shortest_window, _growth = 8, 0.2  # the gap between checkpoints, and as a fraction of the iterations so far
-    _earliest_stop = 32
+    _earliest_stop, _safety = 32, 1.0
     _logs_every_step, _checkpoint_columns = False, ("est. error", "target", "seconds")
 
     def _watch(self, accuracy: float | None) -> None:
@@ -53,6 +53,11 @@ class RestorationSolver(Driver):
     @abstractmethod
     def _retune(self) -> NDArray:
         """Adapt the steps to the progress since the last checkpoint, and return a sample of the duals."""
+
+    def _margin(self) -> float:
+        """The safety factor on the estimate, which is an average over pixels and so less sure on few."""
+        pixels = self.penalty.channels * math.prod(self.penalty.dims)
+        return self._safety * float(min(max(1e5 / pixels, 1), 50) ** 0.25)
 
     def _sample_solution(self) -> NDArray:
         return sample(self.engine.solution, len(self.penalty.dims), _SOLUTION_SAMPLE)

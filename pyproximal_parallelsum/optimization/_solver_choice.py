@@ -28,7 +28,7 @@ def faster_solver(problem: Denoising, accuracy: float) -> str:
     penalty = problem.penalty
     if penalty.model in ("ic", "tgv"):
         return "spectral" if penalty.model == "ic" else "fused"
-    far = min(penalty.weights) > 15 * problem.slope()
+    far = min(penalty.weights) > 15 * problem.slope
     return "spectral" if far or 0 < accuracy < 1e-6 else "fused"
 
 

@@ -61,7 +61,7 @@ class SpectralADMMSolver(Denoiser):
             self._carry_over(earlier, [view(name) for name in "pqs" for view in (engine.variable, engine.target)], [])
         else:
             engine.x[...] = problem.load(engine.b)
-            self._penalties.guess(penalty.weights, problem.slope())
+            self._penalties.guess(penalty.weights, problem.slope)
             if problem.is_bounded:
                 np.clip(engine.b, *problem.bounds, out=engine.target("s")[0])
                 engine.target("s")[...] *= engine.penalties["s"]

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..operators._vectors import Vector, combine, copy, epsilon, keep_freed_memory, norm, same, seeded_like
 from ._balance import Balance, Coupling, first_scale
-from ._diagnostics import ConvergenceWarning, StepSizeWarning, warn
+from ._diagnostics import StepSizeWarning, check_adjoints, warn, wrong_adjoints
 from ._driver import Driver
 from ._problem import Constants, Problem
 from ._steps import Condition, GivenSteps, Steps, broken, divide, fit, largest_factor
@@ -95,6 +95,7 @@ class SplittingSolver(Driver):
 
     def _begin(self) -> None:
         problem = self.problem
+        check_adjoints(problem.operators)
         known = problem.lipschitz(safe=bool(self._free))
         self._lipschitz_is_known, self._searching = known is not None, known is None and bool(self._free)
         if self._searching and not (self.backtracks and self._automatic):
@@ -104,7 +105,6 @@ class SplittingSolver(Driver):
             )
         self._lipschitz = self._first_slope = self._probe_slope() if self._searching else known or 0.0
         self.state: Any = self.start(problem.x0, self.options.y0)
-        self._first_size = 0.0
         c = Constants(problem, self._lipschitz, safe=bool(self._free))
         self._scale = self._implied_scale(c) if self._free else 1.0
         if self._automatic and self._adapts():
@@ -224,23 +224,14 @@ class SplittingSolver(Driver):
     def _inspect(self, final: bool) -> None:
         x, others = self._variables()
         size = math.hypot(norm(x), *map(norm, others))
-        self._first_size = self._first_size or max(size, norm(self.problem.x0))
         if not size < (1e150 if epsilon(x) < 1e-10 else 1e36):
             raise FloatingPointError
-        if final and (culprit := self._wrong_adjoint(trust_known=True)):
-            if size > 1e6 * self._first_size:
-                raise FloatingPointError
-            warn(f"the result is not the minimiser: {culprit}", ConvergenceWarning)
-
-    def _wrong_adjoint(self, trust_known: bool) -> str:
-        names = " and ".join(Op.name for Op in self.problem.operators if Op.has_wrong_adjoint(trust_known))
-        return names and f"the adjoint of {names} is wrong (it fails a dot test; see pylops.utils.dottest)"
 
     def _broken_text(self) -> str:
         return "; ".join(f"{c.text} fails, with {c.left:.6g} against {c.right:.6g}" for c in self._broken.values())
 
     def _likely_cause(self) -> str:
-        if culprit := self._wrong_adjoint(trust_known=False):
+        if culprit := wrong_adjoints(self.problem.operators):
             return culprit
         if self._broken:
             return f"the step sizes are too large: {self._broken_text()}"

@@ -1,0 +1,74 @@
+"""Run under mpiexec by test_mpi.py: every solver on distributed arrays must give its serial result."""
+
+import warnings
+
+import numpy as np
+import pylops
+import pylops_mpi
+import pyproximal
+from mpi4py import MPI
+from pylops_mpi.proximal import MPIL2, MPIL21, MPIProxOperator
+
+import pyproximal_parallelsum as pps
+
+warnings.simplefilter("error", pps.StepSizeWarning)
+COMM = MPI.COMM_WORLD
+PARALLEL_SUM = ["FB_BH", "RelaxedFB", "FBF_BH", "FBHF", "SimplifiedPDFB"]
+
+
+def scatter(array):
+    return pylops_mpi.DistributedArray.to_dist(array).ravel()
+
+
+def pieces(distributed, b):
+    """The same problem's parts, serial or distributed."""
+    prefix, wrap, data = ("MPI", MPIProxOperator, scatter) if distributed else ("", lambda prox: prox, np.ravel)
+    D1, D2, L1 = (getattr(pps, f"{prefix}{kind}Difference")(b.shape) for kind in ("First", "Second", "Backward"))
+    L2, L21 = (MPIL2, MPIL21) if distributed else (pyproximal.L2, pyproximal.L21)
+    terms = {
+        "ic": pps.ParallelSum(wrap(pyproximal.L1(0.3)), wrap(pyproximal.L1(0.6)), K=D1, M=D2),
+        "mic": pps.ParallelSum(L21(b.ndim, 0.3), L21(b.ndim, 0.6), M=L1, L=D1),
+    }
+    return wrap(pyproximal.Box(-1, 1)), terms, D1, L21(b.ndim, 0.3), L2(b=data(b)), data
+
+
+def denoise(distributed, name, model, b, **keywords):
+    box, terms, D1, norm, misfit, data = pieces(distributed, b)
+    middle = [terms[model]] if name in PARALLEL_SUM else [norm, D1]
+    return getattr(pps, name + "Solver")().solve(box, *middle, data(0 * b), proxh=misfit, z=data(b / 9), **keywords)
+
+
+def regress(distributed, name, b):
+    """The data as a dual term, through an operator whose norm must be estimated."""
+    box, _, D1, norm, misfit, data = pieces(distributed, b)
+    gains = [pylops.Diagonal(part.ravel()) for part in np.array_split(1 + b**2, COMM.size)]
+    A = pylops_mpi.MPIBlockDiag([gains[COMM.rank]]) if distributed else pylops.BlockDiag(gains)
+    solver = getattr(pps, name)
+    x, y = solver(box, [misfit, norm], [A, D1], data(0 * b), niter=30, returny=True)
+    return solver(box, [misfit, norm], [A, D1], x, niter=30, y0=y)
+
+
+def check(label, distributed, serial):
+    difference = abs(distributed.asarray() - serial).max()
+    assert difference < 1e-10, f"{label}: {difference}"
+
+
+def main():
+    rng = np.random.default_rng(0)
+    for b in (rng.standard_normal((7, 5)), rng.standard_normal((5, 3, 4))):
+        cases = [(name, model) for name in PARALLEL_SUM for model in ("ic", "mic")]
+        for name, model in cases + [(name, "tv") for name in ("CondatVu", "PDFP", "PD3O")]:
+            rule = {"xtol": 1e-2} if b.ndim == 2 else {"tol": 1e-3}
+            ours, serial = (denoise(distributed, name, model, b, **rule) for distributed in (True, False))
+            check(f"{name} {model}", ours[0], serial[0])
+            assert ours[2] == serial[2] > 2
+            np.testing.assert_allclose(ours[3], serial[3], rtol=1e-10)
+    for name in ("CondatVu", "PDFP", "PD3O"):
+        check(name, regress(True, name, b), regress(False, name, b))
+    denoise(True, "FBHF", "mic", b, niter=3, show=True)
+    if COMM.rank == 0:
+        print("all equal")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,102 @@
+import numpy as np
+import oracles
+import pylops
+import pytest
+from problems import MODELS, noisy_crop, weight_for
+
+import pyproximal_parallelsum as pps
+
+DIMS = (14, 12)
+RNG = np.random.default_rng(0)
+OPERATORS = {
+    "ct": pps.Projector(DIMS, np.linspace(0, 6, 9), geometry="fan"),
+    "blur": pps.GaussianBlur(DIMS, 0.9),
+    # The last pixel is kept: between its only two neighbours any value would be a minimiser.
+    "mask": pylops.Restriction(168, np.flatnonzero(np.r_[RNG.random(168)[:-1] < 0.6, True])),
+    "signed": pylops.MatrixMult(RNG.standard_normal((120, 168)) / 8),
+    "single precision": pylops.MatrixMult(RNG.random((200, 168), np.float32) ** 8, dtype="float32"),
+}
+TRUTH = noisy_crop(noise=0, size=14)[:, :12]
+
+
+def measure(Op):
+    return Op.matvec(TRUTH.ravel()) + 3 * np.random.default_rng(1).standard_normal(Op.shape[0])
+
+
+@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("kind", OPERATORS)
+def test_reaches_cvxpys_minimiser(model, kind):
+    Op, weight = OPERATORS[kind], weight_for(model, 4)
+    isotropic, bounds = (False, (25, 120)) if kind == "ct" else (True, None)
+    expected, _ = oracles.restore(measure(Op), weight, model, isotropic, bounds, matrix=Op.todense(), shape=DIMS)
+    result = pps.reconstruct(Op, measure(Op), DIMS, weight, model=model, isotropic=isotropic, bounds=bounds, full_output=True)
+    assert result.converged and oracles.rms(result.x - expected) < 4e-4 * np.ptp(expected)
+
+
+@pytest.mark.parametrize("model", ["tv", "ic"])
+@pytest.mark.parametrize(("units", "gain"), [(1e6, 1e-3), (1e-6, 1e3)])
+def test_follows_the_scale_of_data_and_operator(model, units, gain):
+    Op, weight = OPERATORS["ct"], np.array(weight_for(model, 4))
+    plain = pps.reconstruct(Op, measure(Op), DIMS, weight, model=model)
+    scaled = pps.reconstruct(gain * Op, gain * units * measure(Op), DIMS, weight * units * gain**2, model=model)
+    assert oracles.rms(scaled / units - plain) < 4e-4 * np.ptp(plain)
+
+
+@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize(("shape", "channel_axis"), [((40,), None), ((7, 6, 3), -1), ((4, 5, 6), None)])
+def test_signals_colour_and_volumes(model, shape, channel_axis):
+    Op, weight = pps.GaussianBlur(shape, 0.6, axes=0), weight_for(model, 2)
+    data = Op @ (50 * np.random.default_rng(0).random(shape))
+    expected, _ = oracles.restore(data, weight, model, channel_axis=channel_axis, matrix=Op.todense(), shape=shape)
+    found = pps.reconstruct(Op, data, shape, weight, model=model, channel_axis=channel_axis)
+    assert oracles.rms(found - expected) < 4e-4 * np.ptp(expected)
+
+
+@pytest.mark.parametrize("model", ["tv", "ic"])
+def test_complex_mri(model):
+    image, F = TRUTH * np.exp(0.1j * np.arange(12)), pylops.signalprocessing.FFT2D(DIMS)
+    Op, weight = pylops.Restriction(168, np.arange(168)[np.arange(168) % 5 != 1], dtype=complex) @ F, weight_for(model, 3)
+    data, A = Op.matvec(image.ravel()), Op.todense()
+    real_form = np.block([[A.real, -A.imag], [A.imag, A.real]])
+    parts, _ = oracles.restore(np.r_[data.real, data.imag], weight, model, channel_axis=0, matrix=real_form, shape=(2, *DIMS))
+    assert oracles.rms(pps.reconstruct(Op, data, DIMS, weight, model=model) - parts[0] - 1j * parts[1]) < 0.1
+
+
+def test_weight_zero_is_least_squares_and_precision_follows_the_data():
+    Op = OPERATORS["single precision"]
+    x = pps.reconstruct(Op, measure(Op).astype(np.float32), DIMS, 0)
+    expected = np.linalg.lstsq(Op.A.astype(float), measure(Op))[0]
+    assert x.dtype == np.float32 and oracles.rms(x.ravel() - expected) < 4e-4 * np.ptp(expected)
+
+
+def test_zero_data_gives_zero():
+    assert not pps.reconstruct(OPERATORS["blur"], np.zeros(DIMS), DIMS, 1).any()
+
+
+def test_start_callback_and_progress(capsys):
+    seen, Op = [], OPERATORS["blur"]
+    x = pps.reconstruct(Op, Op @ TRUTH, DIMS, 1e-9, x0=TRUTH, callback=seen.append, niter=16, tol=0, show=True)
+    assert len(seen) == 16 and "est. error" in capsys.readouterr().out
+    np.testing.assert_allclose(x, TRUTH, atol=1e-5)
+
+
+def test_a_wrong_adjoint_is_named():
+    Op = pylops.FunctionOperator(lambda x: x, lambda y: -y, 168)
+    with pytest.raises(pps.DivergenceError, match="adjoint of Op is wrong"):
+        pps.reconstruct(Op, TRUTH, DIMS, 1)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"data": np.ones(5)}, "data has 5 values"),
+        ({"data": TRUTH * np.nan}, "data is not finite"),
+        ({"dims": (5, 5)}, "Op has shape.*dims"),
+        ({"weight": None}, "weight must be one number"),
+        ({"x0": np.ones(3)}, "x0 has shape"),
+        ({"data": TRUTH * 1j, "bounds": (0, 1)}, "complex.*bounds"),
+    ],
+)
+def test_bad_input_is_named(change, message):
+    with pytest.raises(ValueError, match=message):
+        pps.reconstruct(**{"Op": OPERATORS["blur"], "data": TRUTH, "dims": DIMS, "weight": 1} | change)
