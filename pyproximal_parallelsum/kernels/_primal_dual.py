@@ -180,18 +180,17 @@ def sweep_kernel(fixed: Shape) -> Kernel:
             for level in range(levels):
                 i, t = front - shape.reach * level, steps[level]
                 s = Coefficients(t[0], t[1], t[2], t[3], t[4], t[5], t[6])
-                if 0 <= i < homes.size:
-                    state, bars = _homes(homes, rings, level, i)
-                    for row in range(layout.rows):
+                for row in range(layout.rows):
+                    if 0 <= i < homes.size:
+                        state, bars = _homes(homes, rings, level, i)
                         for j in range(0, layout.pitch, width):
                             site = locate(mem, layout, channels, state, first + i, row, j)
                             ring = locate(mem, layout, channels, bars, first + i, row, j)
                             _update_x(mem, shape, site, ring, s, given, level == levels - 1)
                             if model != TV:
                                 _update_q(mem, shape, site, ring, s, given)
-                if 0 < i <= homes.size:
-                    state, bars = _homes(homes, rings, level, i - 1)
-                    for row in range(layout.rows):
+                    if 0 < i <= homes.size:  # p and y follow a plane behind, where the extrapolations are complete
+                        state, bars = _homes(homes, rings, level, i - 1)
                         for j in range(0, layout.pitch, width):
                             site = locate(mem, layout, channels, state, first + i - 1, row, j)
                             ring = locate(mem, layout, channels, bars, first + i - 1, row, j)

@@ -10,9 +10,10 @@ import pylops
 import scipy.sparse
 
 from ._checks import as_numbers, working_dtype
+from ._combination import combine
 from ._differences import Stencil
 from ._norms import NormEstimate, adjoint_mismatch, known_norm
-from ._vectors import Vector, all_finite, combine, dtype_of, in_precision, is_complex, is_distributed, length, locally
+from ._vectors import Vector, all_finite, dtype_of, in_precision, is_complex, is_distributed, length, locally
 
 
 def as_operator(Op: Any, name: str) -> Any:
@@ -59,14 +60,16 @@ class Linear:
         return np.dtype(getattr(self.Op, "dtype", None)).kind != "c" and not isinstance(self.Op, Stencil)
 
     def matvec(self, x: Vector) -> Vector:
-        """Apply the operator."""
-        return x if self.Op is None or x is None else self._apply(self.Op.matvec, x)
+        """Apply the operator. Given a list of summands, the identity leaves them for the next ``combine`` to add up."""
+        return x if self.Op is None else self._apply(self.Op.matvec, combine(x))
 
     def rmatvec(self, y: Vector) -> Vector:
         """Apply the adjoint."""
-        return y if self.Op is None or y is None else self._apply(self.Op.rmatvec, y)
+        return y if self.Op is None else self._apply(self.Op.rmatvec, combine(y))
 
     def _apply(self, method: Any, x: Vector) -> Vector:
+        if x is None:
+            return None
         if is_complex(x) and self.is_real:
             real, imaginary = (self._apply(method, locally(part, x)) for part in (_real_part, _imaginary_part))
             return locally(lambda a, b: a + 1j * b, real, imaginary)

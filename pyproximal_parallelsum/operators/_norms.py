@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
+from ._combination import combine
 from ._differences import largest_eigenvalue
-from ._vectors import Vector, combine, dot, length, norm, seeded_like
+from ._vectors import Vector, dot, length, norm, seeded_like
 
 _SAFE_STEPS, _QUICK_STEPS = 40, 12
 _MARGIN = 1.01  # Lanczos approaches from below; on difference operators 40 steps leave under 0.1%

@@ -33,5 +33,5 @@ def get_num_threads() -> int:
 
 def split(count: int, most: int) -> list[tuple[int, int]]:
     """Cut ``range(count)`` into a run for each thread, but at most ``most`` runs."""
-    runs = max(1, min(get_num_threads(), most, count))
+    runs = min(get_num_threads(), most, count) if min(most, count) > 1 else 1
     return [(count * k // runs, count * (k + 1) // runs) for k in range(runs)]

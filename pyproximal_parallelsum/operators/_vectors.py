@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from ..kernels import _combination
 
 Vector = Any
 
-_COMPILED_FROM = 4096  # shorter vectors fit the first-level cache, where NumPy's temporaries cost little
+COMPILED_FROM = 4096  # shorter vectors fit the first-level cache, where NumPy's temporaries cost little
 
 
 def is_distributed(x: Any) -> bool:
@@ -78,7 +77,7 @@ def dot(x: Vector, y: Vector) -> float:
         return float(np.real(x.dot(y, vdot=True)))
     if type(x) is not np.ndarray:
         return float(get_array_module(x).vdot(x, y).real)
-    if x.size >= _COMPILED_FROM and _alike(x, x) and _alike(y, x):
+    if x.size >= COMPILED_FROM and is_like(x, x) and is_like(y, x):
         return float(_combination.dot(x.view(x.real.dtype), y.view(x.real.dtype)))
     return float(np.vdot(in_precision(x, np.dtype(float)), y).real)  # squares may leave single precision's range
 
@@ -91,10 +90,6 @@ def all_finite(x: Vector) -> bool:
     if is_distributed(x):  # by a collective call, so that every rank reaches the same verdict
         return math.isfinite(dot(zeros_like(x), x))
     return bool(get_array_module(x).isfinite(x).all())
-
-
-def same(x: Vector, y: Vector) -> bool:
-    return length(x) == length(y) and norm(combine(x, (-1, y))) == 0
 
 
 def seeded_like(x: Vector, seed: int) -> Vector:
@@ -112,65 +107,7 @@ def seeded_like(x: Vector, seed: int) -> Vector:
     return fill(x, 0)
 
 
-def combine(*terms: Any, within: tuple[float, float] | None = None) -> Vector:
-    """Return a linear combination of vectors; long NumPy vectors are combined in one compiled pass.
-
-    Parameters
-    ----------
-    *terms : vector or (float, vector)
-        The summands, each with its weight if that is not 1. ``None`` stands for a zero vector.
-    within : (float, float), optional
-        Clip the (real) result to this interval.
-
-    Returns
-    -------
-    vector or None
-        ``None`` if every summand is. The result may be one of the summands itself: never change it in place.
-
-    Examples
-    --------
-    >>> import numpy as np
-    >>> from pyproximal_parallelsum.optimization import combine
-    >>> combine(np.ones(2), (-3.0, np.arange(2.0)), (5.0, None))
-    array([ 1., -2.])
-    """
-    weights, vectors = [], []
-    for term in terms:
-        weight, vector = term if type(term) is tuple else (1, term)
-        if vector is not None:
-            weights.append(weight)
-            vectors.append(vector)
-    if not vectors:
-        return None
-    if type(vectors[0]) is np.ndarray:
-        return _combine_arrays(weights, vectors, within)
-    return locally(lambda *parts: _combine_arrays(weights, parts, within), *vectors)
-
-
-def _combine_arrays(weights: list[float], arrays: Any, within: tuple[float, float] | None) -> Any:
-    first = arrays[0]
-    if first.size >= _COMPILED_FROM and (len(arrays) > 1 or within) and all(_alike(a, first) for a in arrays):
-        out, real = np.empty_like(first), first.real.dtype
-        lower, upper = within or (-np.inf, np.inf)
-        parts = tuple(array.view(real) for array in arrays)
-        _combination.combine(out.view(real), np.array(weights, real), parts, real.type(lower), real.type(upper))
-        return out
-    total = first if weights[0] == 1 else weights[0] * first
-    for weight, array in zip(weights[1:], arrays[1:], strict=True):
-        total = total + array if weight == 1 else total - array if weight == -1 else total + weight * array
-    return total if within is None else total.clip(*within)
-
-
-def _alike(array: Any, first: Any) -> bool:
+def is_like(array: Any, first: Any) -> bool:
+    """Whether a compiled kernel can take ``array`` together with ``first``."""
     plain = type(array) is np.ndarray and array.flags.carray and array.dtype.char in "fdFD"
     return plain and array.dtype == first.dtype and array.shape == (first.size,)
-
-
-@cache
-def keep_freed_memory() -> None:
-    """Stop glibc from returning every freed vector to the system, to fault it in again an instant later.
-
-    It sets its thresholds by the largest block freed so far, up to 32 MiB, so free one. This one is never touched and
-    costs nothing; without it, page faults take half of a generic iteration on a photograph.
-    """
-    np.empty(31 << 20, np.uint8)

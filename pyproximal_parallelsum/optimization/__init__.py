@@ -1,6 +1,6 @@
 """The solvers, and what a new one is built from. The solvers themselves are exported by the top-level package."""
 
-from ..operators._vectors import combine
+from ..operators._combination import combine
 from ._interface import solver_function
 from ._splitting import State
 from ._steps import Condition, Steps

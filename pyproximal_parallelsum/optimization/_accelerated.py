@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
-from ..operators._vectors import Vector, combine, dot, norm
+from ..operators._combination import combine
+from ..operators._vectors import Vector, dot, norm
 from ._problem import Constants
 from ._splitting import SplittingSolver, State
 from ._steps import Condition, Steps

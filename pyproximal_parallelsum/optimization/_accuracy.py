@@ -6,11 +6,10 @@ later such distances. Two of them give the power, and a geometric series gives t
 """
 
 import math
-from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
+from ..operators._combination import distance
 from ..operators._vectors import norm
 
 _WINDOW = 0.72
@@ -28,10 +27,6 @@ def sample(array: NDArray, ndim: int, size: int) -> NDArray:
         stride = max(1, stride - 1 + stride % 2)  # odd, so as not to lock on to a pattern
         index.append(slice(stride // 2, None, stride))
     return array[(..., *index)].flatten()
-
-
-def distance(new: NDArray, old: Any) -> float:
-    return norm(new - old)
 
 
 class ErrorEstimate:

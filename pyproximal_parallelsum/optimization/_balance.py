@@ -9,7 +9,8 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from ..operators._vectors import Vector, combine, epsilon, length, norm
+from ..operators._combination import distance
+from ..operators._vectors import Vector, epsilon, length, norm
 from ._problem import Constants, Problem
 from ._steps import divide
 
@@ -79,7 +80,7 @@ class Balance:
 def _correction(coupling: Coupling, anchors: list[Vector], step: float) -> float:
     """The factor that takes ``step`` half way, on a log scale, to the ratio of the distances travelled."""
     vectors, weights = [coupling.primal, *coupling.duals], [1 / step, *coupling.gains]
-    moves = [w * norm(combine(new, (-1, old))) for w, new, old in zip(weights, vectors, anchors, strict=True)]
+    moves = [w * distance(new, old) for w, new, old in zip(weights, vectors, anchors, strict=True)]
     size = sum(weight * norm(vector) for weight, vector in zip(weights, vectors, strict=True))
     if not sum(moves) > 100 * epsilon(coupling.primal) * size:  # converged: what moves now is rounding
         return 1.0

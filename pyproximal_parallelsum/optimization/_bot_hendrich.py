@@ -3,7 +3,8 @@
 import math
 from typing import Any
 
-from ..operators._vectors import Vector, combine
+from ..operators._combination import combine
+from ..operators._vectors import Vector
 from ._balance import Coupling
 from ._parallel_sum import Block, ParallelSumSolver
 from ._problem import Constants, Term

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from pylops.utils.backend import get_array_module
 
-from ..operators._vectors import Vector, combine, dot
-from ._function import Function, total
+from ..operators._combination import combine
+from ..operators._vectors import Vector, dot
+from ._function import Function
 
 
 class Affine(Function):
@@ -27,7 +28,7 @@ class Affine(Function):
         return self._weight * self._inner.value(self._argument(x)) + (0 if self._tilt is None else dot(self._tilt, x))
 
     def prox(self, x: Any, tau: float) -> Vector:
-        x = combine(total(x), (-tau, self._tilt))
+        x = combine(x, (-tau, self._tilt))
         if self._curvature == 0:
             return x
         inner = self._inner.prox(self._argument(x), self._curvature * tau)
@@ -76,10 +77,10 @@ class Separable(Function):
         return sum(function.value(x[where]) for function, where in self._parts)
 
     def prox(self, x: Any, tau: float) -> Vector:
-        return self._each("prox", total(x), tau)
+        return self._each("prox", combine(x), tau)
 
     def proxdual(self, x: Any, tau: float) -> Vector:
-        return self._each("proxdual", total(x), tau)
+        return self._each("proxdual", combine(x), tau)
 
     def grad(self, x: Vector) -> Vector:
         return self._each("grad", x)

@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from typing import Any
 
-from ..operators._vectors import combine
+from ..operators._combination import combine
 from ._interface import solver_function
-from ._problem import Constants
 from ._primal_dual import PrimalDualSolver
+from ._problem import Constants
 from ._relaxation import relaxation_conditions, relaxed
 from ._splitting import State
 from ._steps import Condition, Steps

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from ..operators._vectors import combine
+from ..operators._combination import combine
 from ._interface import solver_function
 from ._primal_dual import gradient_condition, gradient_step
 from ._problem import Constants

@@ -3,7 +3,8 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from ..operators._vectors import Vector, combine, norm
+from ..operators._combination import distance
+from ..operators._vectors import Vector
 from ._interface import solver_function
 from ._problem import Constants
 from ._splitting import State
@@ -65,7 +66,7 @@ class DFBSSolver(ThreeFunctionSolver):
         return self._primal(self.problem.ascend(state.duals, state.x, [s.tau] * len(state.duals)))
 
     def _objective(self) -> dict[str, float]:
-        return super()._objective() | {"h": norm(combine(self.state.x, (-1, self.problem.x0))) ** 2 / 2}
+        return super()._objective() | {"h": distance(self.state.x, self.problem.x0) ** 2 / 2}
 
 
 DFBS = solver_function(DFBSSolver, without=("proxh", "lipschitz"))

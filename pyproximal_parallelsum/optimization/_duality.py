@@ -9,7 +9,7 @@ import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
-from ..operators._vectors import combine
+from ..operators._combination import combine
 from ._denoising import Denoising
 from ._penalty import Penalty
 from ._spectral_engine import spectrum

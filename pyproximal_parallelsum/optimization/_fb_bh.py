@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from ..operators._vectors import combine
+from ..operators._combination import combine
 from ._balance import has_ordinary_units
 from ._bot_hendrich import BotHendrichSolver, multiplier, skew_norm
 from ._interface import solver_function

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from ..operators._vectors import combine
+from ..operators._combination import combine
 from ._balance import has_ordinary_units
 from ._bot_hendrich import BotHendrichSolver, multiplier, skew_norm
 from ._interface import solver_function
@@ -43,7 +43,7 @@ class _ForwardBackwardForward(BotHendrichSolver):
         tau, gradient = s.gamma * units.tau, problem.gradient(state.x)
         pairs = list(zip(problem.terms, state.blocks, strict=True))
         x_new = problem.f.prox([x, (-tau, gradient), *((-tau, t.L.rmatvec(b.v)) for t, b in pairs)], tau)
-        x_move, corrections, blocks = combine(x_new, (-1, x)), [], []
+        x_move, corrections, blocks = [x_new, (-1, x)], [], []
         if self._corrects_gradient:
             gradient_new = problem.gradient(x_new)
             self.check_slope(x, gradient, x_new, gradient_new)
@@ -56,13 +56,13 @@ class _ForwardBackwardForward(BotHendrichSolver):
             p = term.g.proxdual([b.p, (theta1, K.matvec(b.z))], theta1)
             v = multiplier(term, b, L.matvec(x), Kp, Mq, gamma1, gamma2, sigma)
             z = combine(b.z, (gamma1, v), (-gamma1, K.rmatvec(p)))
-            p = combine(p, (theta1 * gamma1, K.matvec(combine(v, (-1, Kp)))))
+            p = combine(p, (theta1 * gamma1, K.matvec([v, (-1, Kp)])))
             q = y = None
             if not term.plain:
                 q = term.l.proxdual([b.q, (theta2, M.matvec(b.y))], theta2)
                 y = combine(b.y, (gamma2, v), (-gamma2, M.rmatvec(q)))
-                q = combine(q, (theta2 * gamma2, M.matvec(combine(v, (-1, Mq)))))
-            corrections.append((tau, L.rmatvec(combine(b.v, (-1, v)))))
+                q = combine(q, (theta2 * gamma2, M.matvec([v, (-1, Mq)])))
+            corrections.append((tau, L.rmatvec([b.v, (-1, v)])))
             blocks.append(Block(p, q, y, z, combine(v, (sigma, L.matvec(x_move)))))
         return block_state(combine(x_new, *corrections), x_new, blocks)
 

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from ..operators._vectors import Vector, combine, copy
+from ..operators._combination import combine
+from ..operators._vectors import Vector, copy
 from ._interface import solver_function
 from ._monotone import MonotoneSolver
 from ._splitting import State

@@ -7,16 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..operators._checks import check_number
+from ..operators._combination import combine
 from ..operators._linear import Linear
-from ..operators._vectors import Vector, all_finite, combine, copy, dtype_of, in_precision, is_distributed, length
-
-
-def total(x: Vector | list[Any]) -> Vector:
-    return combine(*x) if isinstance(x, list) else x
-
-
-def summands(x: Vector | list[Any]) -> list[Any]:
-    return x if isinstance(x, list) else [x]
+from ..operators._vectors import Vector, all_finite, copy, dtype_of, in_precision, is_distributed, length
 
 
 class Function:
@@ -39,10 +32,10 @@ class Function:
         return 0.0
 
     def prox(self, x: Any, tau: float) -> Vector:
-        return total(x)
+        return combine(x)
 
     def proxdual(self, x: Any, tau: float) -> Vector:
-        x = total(x)
+        x = combine(x)
         return combine(x, (-tau, self.prox(combine((1 / tau, x)), 1 / tau)))
 
     def grad(self, x: Vector) -> Vector:
@@ -94,11 +87,11 @@ class Foreign(Function):
         return 0.0 if isinstance(value, bool | np.bool_) else float(np.real(value))
 
     def prox(self, x: Any, tau: float) -> Vector:
-        return self._call(self.source.prox, total(x), tau)
+        return self._call(self.source.prox, combine(x), tau)
 
     def proxdual(self, x: Any, tau: float) -> Vector:
         if self._defines("proxdual"):
-            return self._call(self.source.proxdual, total(x), tau)
+            return self._call(self.source.proxdual, combine(x), tau)
         return super().proxdual(x, tau)
 
     def grad(self, x: Vector) -> Vector:

@@ -41,7 +41,7 @@ class FusedEngine:
         ring_fields = 1 + shape.y - shape.q + (len(dims) if model == "ic" else 0)
         field_bytes = channels * math.prod(dims[1:-1]) * padded_length(dims[-1], dtype) * dtype.itemsize
         level_bytes = field_bytes * (shape.reach * fields + kernel.RING_PLANES * ring_fields)
-        self.levels = max(1, min(_MOST_LEVELS, _SWEEP_BYTES // level_bytes, planes // (12 * shape.reach * len(bands))))
+        self.levels = max(1, min(_MOST_LEVELS, _SWEEP_BYTES // level_bytes, planes // (24 * shape.reach * len(bands))))
         if planes < 64:  # too small for threads or cache to matter, but each call costs as much as an iteration
             self.levels = max(self.levels, min(_MOST_LEVELS, _SWEEP_BYTES // level_bytes) * (len(bands) == 1))
         self.levels = max(1, min(self.levels, 2 * _PIXELS_PER_BATCH // (channels * math.prod(dims))))

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ._accuracy import distance
+from ..operators._combination import distance
 from ._fused_engine import FusedEngine
 
 LARGEST_CHANGE = 5.0

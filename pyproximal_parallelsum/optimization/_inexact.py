@@ -4,7 +4,8 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from ..operators._checks import check_choice, check_count, check_number
-from ..operators._vectors import Vector, combine, norm
+from ..operators._combination import combine, distance
+from ..operators._vectors import Vector, norm
 from ._condat_vu import outer_step
 from ._function import Function
 from ._interface import solver_function
@@ -72,7 +73,7 @@ class _Inexact(ThreeFunctionSolver):
                 y = problem.ascend(y, reflected(v_old, v), s.mu)
                 Ay = problem.adjoint(y)
             if self._tol_inner and Ay is not None:
-                change = norm(combine(v, (-1, v_old))) + s.tau * norm(combine(Ay, (-1, Ay_old)))
+                change = distance(v, v_old) + s.tau * distance(Ay, Ay_old)
                 # The theorems need summable errors, so the tolerance tightens with the outer iteration.
                 if change <= self._tol_inner * (1 + self.iiter) ** -1.1 * norm(u):
                     break

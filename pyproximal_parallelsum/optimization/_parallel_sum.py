@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from ..operators._vectors import Vector, copy, same, zeros_like
+from ..operators._combination import same
+from ..operators._vectors import Vector, copy, zeros_like
 from ._problem import Constants, Term, parallel_sum_terms
 from ._splitting import SplittingSolver, State
 from ._state import ParallelSumState

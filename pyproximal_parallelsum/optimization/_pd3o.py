@@ -1,6 +1,6 @@
 """Yan's primal-dual three-operator method."""
 
-from ..operators._vectors import combine
+from ..operators._combination import combine
 from ._interface import solver_function
 from ._primal_dual import PrimalDualSolver
 from ._splitting import State

@@ -1,6 +1,7 @@
 """The primal-dual fixed point method of Chen, Huang and Zhang."""
 
-from ..operators._vectors import Vector, combine
+from ..operators._combination import combine
+from ..operators._vectors import Vector
 from ._interface import solver_function
 from ._primal_dual import PrimalDualSolver
 from ._splitting import State

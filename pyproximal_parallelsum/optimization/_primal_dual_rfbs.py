@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from ..operators._checks import check_number
+from ..operators._combination import combine
 from ._adapters import as_smooth
 from ._balance import has_ordinary_units
 from ._interface import solver_function
@@ -102,7 +103,7 @@ class PrimalDualRFBSSolver(ThreeFunctionSolver):
     def iterate(self, state: State, s: Steps) -> State:
         problem, (tau, *mus) = self.problem, (s.tau * unit for unit in self._units(s))
         x_old, y_old = getattr(state, "previous", (state.x, state.duals))
-        x_bar, y_bar = reflected(x_old, state.x), list(map(reflected, y_old, state.duals))
+        x_bar, y_bar = combine(reflected(x_old, state.x)), list(map(combine, map(reflected, y_old, state.duals)))
         x = problem.f.prox([state.x, (-tau, problem.gradient(x_bar)), (-tau, problem.adjoint(y_bar))], tau)
         y = [
             term.g.proxdual([state.duals[i], (-mu, self._inverses[i].grad(y_bar[i])), (mu, term.K.matvec(x_bar))], mu)

@@ -7,9 +7,10 @@ from functools import cached_property
 from typing import Any
 
 from ..operators._checks import as_numbers, check_array, check_number, working_dtype
+from ..operators._combination import combine
 from ..operators._linear import Linear
 from ..operators._memory import check_memory
-from ..operators._vectors import Vector, combine, dot, is_distributed
+from ..operators._vectors import Vector, dot, is_distributed
 from ._adapters import as_proximable, as_smooth
 from ._function import Function
 from ._stock import parameter_like, vector_like
@@ -124,7 +125,7 @@ class Problem:
 
     def gradient(self, x: Vector) -> Vector:
         """That of ``h + <z, .>``; ``None`` if there are neither."""
-        return combine(self.h.grad(x), self.z)
+        return combine(self.h.grad(combine(x)), self.z)
 
     def adjoint(self, duals: Sequence[Vector]) -> Vector:
         """The sum of ``L.H K.H`` of each term's dual."""

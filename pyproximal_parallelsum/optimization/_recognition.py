@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from ..operators._combination import combine
 from ..operators._differences import BackwardDifference, FirstDifference, SecondDifference
-from ..operators._vectors import Vector, combine, is_complex
+from ..operators._vectors import Vector, is_complex
 from . import _stock
 from ._function import Function
 from ._fused_engine import FusedEngine

@@ -4,8 +4,10 @@
 """
 
 from collections.abc import Iterator
+from typing import Any
 
-from ..operators._vectors import Vector, combine
+from ..operators._combination import combine
+from ..operators._vectors import Vector
 from ._steps import Condition, divide
 
 
@@ -13,8 +15,9 @@ def relaxed(old: Vector, new: Vector, relax: float) -> Vector:
     return new if relax == 1 else combine((1 - relax, old), (relax, new))
 
 
-def reflected(old: Vector, new: Vector) -> Vector:
-    return combine((2, new), (-1, old))
+def reflected(old: Vector, new: Vector) -> list[Any]:
+    """``2 new - old``, as summands that an operator or ``combine`` adds up when it needs to."""
+    return [(2, new), (-1, old)]
 
 
 def outer_load(tau: float, lipschitz: float) -> float:

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from ..operators._checks import check_choice
-from ..operators._vectors import Vector, combine
+from ..operators._combination import combine
+from ..operators._vectors import Vector
 from ._balance import Coupling
 from ._interface import solver_function
 from ._interrupts import uninterrupted
@@ -133,7 +134,7 @@ class SimplifiedPDFBSolver(ParallelSumSolver):
         x_bar, blocks = reflected(x, x_new), []
         for i, (term, b) in enumerate(zip(problem.terms, state.blocks, strict=True)):
             theta1, theta2, move = s.theta1[i], s.theta2[i], relax * s.gamma[i]
-            residual = combine(term.L.matvec(x_bar), (-1, term.r), (-1, b.y))
+            residual = [term.L.matvec(x_bar), (-1, term.r), (-1, b.y)]
             p, q, y = term.g.proxdual([b.p, (theta1, term.K.matvec(residual))], theta1), None, None
             if not term.plain:
                 q = term.l.proxdual([b.q, (theta2, term.M.matvec(b.y))], theta2)

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..operators._combination import combine, distance
 from ..operators._vectors import norm
-from ._accuracy import distance
 from ._fused_steps import nudged
 from ._spectral_engine import SpectralEngine
 
@@ -28,7 +28,7 @@ class SpectralPenalties:
         self._limits = {"p": longest**2 / 4, "q": longest**4 / 40 + 1}
         if engine.model == "tv":
             del self._limits["q"]
-        self._last: dict[str, Any] = dict.fromkeys(self._limits, (0, 0))
+        self._last: dict[str, Any] = dict.fromkeys(self._limits, (None, None))
 
     def guess(self, weights: tuple[float, float], slope: float) -> None:
         """Set the first penalties, for an image whose differences have the RMS ``slope``."""
@@ -46,7 +46,7 @@ class SpectralPenalties:
             self._engine.variable(name)[...] *= factor
             self._engine.target(name)[...] *= factor
             self._engine.penalties[name] *= factor
-        self._last = {name: (factor * multiplier, split) for name, (multiplier, split) in self._last.items()}
+        self._last = {name: (combine((factor, multiplier)), split) for name, (multiplier, split) in self._last.items()}
 
     def adapt(self) -> None:
         engine = self._engine

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..operators._vectors import Vector, combine, copy, epsilon, keep_freed_memory, norm, same, seeded_like
+from ..operators._combination import combine, distance, keep_freed_memory, same
+from ..operators._vectors import Vector, copy, epsilon, norm, seeded_like
 from ._balance import Balance, Coupling, first_scale
 from ._diagnostics import StepSizeWarning, check_adjoints, warn, wrong_adjoints
 from ._driver import Driver
@@ -158,9 +159,9 @@ class SplittingSolver(Driver):
         """When backtracking, start the iteration again with shorter steps if the gradient changed too fast."""
         if not self._searching:
             return
-        allowed = self._lipschitz * norm(combine(x_new, (-1, x)))
+        allowed = self._lipschitz * distance(x_new, x)
         rounding = 16 * epsilon(x) * (norm(gradient) + self._lipschitz * norm(x))
-        change = norm(combine(gradient_new, (-1, gradient)))
+        change = distance(gradient_new, gradient)
         if not change <= allowed + rounding:
             self._lipschitz *= 1.5
             if not self._lipschitz < 1e30 * self._first_slope:

@@ -12,20 +12,10 @@ import numpy as np
 from pylops.utils.backend import get_array_module
 
 from ..operators._checks import as_numbers, check_array, check_number
+from ..operators._combination import combine, flatten
 from ..operators._linear import Linear
-from ..operators._vectors import (
-    Vector,
-    combine,
-    dot,
-    dtype_of,
-    in_precision,
-    is_complex,
-    is_distributed,
-    length,
-    locally,
-    norm,
-)
-from ._function import Foreign, Function, summands, total
+from ..operators._vectors import Vector, dot, dtype_of, in_precision, is_complex, is_distributed, length, locally, norm
+from ._function import Foreign, Function
 
 
 def vector_like(value: Any, name: str, like: Vector) -> Vector:
@@ -47,6 +37,10 @@ def parameter_like(value: Any, name: str, like: Vector) -> Vector:
         number = check_array(value, name).item()
         return locally(lambda part: get_array_module(part).zeros_like(part) + number, like)
     return vector_like(value, name, like)
+
+
+def _has_complex(summands: Any) -> bool:
+    return any(is_complex(vector) for _, vector in flatten([summands]))
 
 
 def _clip_magnitude(x: Any, radius: Any) -> Any:
@@ -77,13 +71,11 @@ class Box(Function):
         return float(bound.item()) if bound.size == 1 else bound.ravel().astype(np.finfo(dtype_of(like)).dtype)
 
     def prox(self, x: Any, tau: float) -> Vector:
-        terms = summands(x)
-        vectors = (term[1] if type(term) is tuple else term for term in terms)
-        if any(vector is not None and is_complex(vector) for vector in vectors):
+        if _has_complex(x):
             raise TypeError(f"{self.name} is a Box, which has no meaning for complex data")
         if self.scalar:
-            return combine(*terms, within=(self.lower, self.upper))
-        return combine(*terms).clip(self.lower, self.upper)
+            return combine(x, within=(self.lower, self.upper))
+        return combine(x).clip(self.lower, self.upper)
 
 
 class L1(Function):
@@ -104,16 +96,15 @@ class L1(Function):
         return self.weight * float(x.norm(1)) if is_distributed(x) else float((self.weight * abs(x)).sum(dtype=float))
 
     def prox(self, x: Any, tau: float) -> Vector:
-        x = total(x)
+        x = combine(x)
         offset = combine(x, (-1, self.shift))
         return combine(x, (-1, locally(lambda part: _clip_magnitude(part, tau * self.weight), offset)))
 
     def proxdual(self, x: Any, tau: float) -> Vector:
-        terms = [*summands(x), (-tau, self.shift)]
-        vectors = (term[1] if type(term) is tuple else term for term in terms)
-        if isinstance(self.weight, float) and not any(v is not None and is_complex(v) for v in vectors):
-            return combine(*terms, within=(-self.weight, self.weight))
-        return locally(lambda part: _clip_magnitude(part, self.weight), combine(*terms))
+        x = [x, (-tau, self.shift)]
+        if isinstance(self.weight, float) and not _has_complex(x):
+            return combine(x, within=(-self.weight, self.weight))
+        return locally(lambda part: _clip_magnitude(part, self.weight), combine(x))
 
 
 class L21(Function):
@@ -136,11 +127,11 @@ class L21(Function):
         return self.weight * float(self._magnitudes(x).sum(dtype=float))
 
     def prox(self, x: Any, tau: float) -> Vector:
-        x = total(x)
+        x = combine(x)
         return combine(x, (-1, self._project(x, tau * self.weight)))
 
     def proxdual(self, x: Any, tau: float) -> Vector:
-        return self._project(total(x), self.weight)
+        return self._project(combine(x), self.weight)
 
 
 class L2(Function):
@@ -172,8 +163,8 @@ class L2(Function):
     def prox(self, x: Any, tau: float) -> Vector:
         if self.Op.Op is None:
             damping = 1 / (1 + tau * self.sigma)
-            return combine((damping, total(x)), (1 - damping, self.b), (-tau * damping, self.q))
-        x = total(x)
+            return combine((damping, x), (1 - damping, self.b), (-tau * damping, self.q))
+        x = combine(x)
         if (is_complex(x) or is_complex(self.b)) and self.Op.is_real:
             raise TypeError(f"{self.name}.Op is real and its prox would drop the imaginary part: give it a complex dtype")
         self._solver = self._solver or self._linear_solver()
@@ -207,7 +198,7 @@ class Huber(Foreign):
         return self._project(x / self._alpha)
 
     def prox(self, x: Any, tau: float) -> Vector:
-        x = total(x)
+        x = combine(x)
         return x - tau * self._project(x / (self._alpha + tau))
 
     def lipschitz(self, safe: bool) -> float:

@@ -2,11 +2,8 @@
 
 from collections.abc import Sequence
 
-from ..operators._vectors import Vector, combine, norm
-
-
-def _distance(new: Vector, old: Vector) -> float:
-    return norm(combine(new, (-1, old)))
+from ..operators._combination import distance
+from ..operators._vectors import Vector, norm
 
 
 class Stopping:
@@ -26,7 +23,7 @@ class Stopping:
         flat = tol and abs(cost[-1] - cost[-2]) <= tol * abs(cost[-2])
         if not flat and not xtol:
             return False
-        change = _distance(x, x_before)
+        change = distance(x, x_before)
         if not flat and change > xtol * norm(x_before):
             return False
         variables = zip(others, others_before, self._first, strict=True)
@@ -34,7 +31,7 @@ class Stopping:
 
     def _is_awaited(self, now: Vector, before: Vector, first: Vector, tolerance: float, pinned: bool) -> bool:
         """Whether x may only be waiting for this variable: it still moves, and about as fast as it has on average."""
-        change = _distance(now, before)
+        change = distance(now, before)
         if change <= tolerance * norm(before):
             return False
-        return pinned or self._count * change > 0.75 * _distance(now, first)
+        return pinned or self._count * change > 0.75 * distance(now, first)

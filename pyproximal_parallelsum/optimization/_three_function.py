@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..operators._vectors import Vector, copy, same, zeros_like
+from ..operators._combination import same
+from ..operators._vectors import Vector, copy, zeros_like
 from ._problem import composed_terms
 from ._splitting import SplittingSolver, State
 from ._stock import vector_like

@@ -6,7 +6,8 @@ enough to resume from, and the step may change between iterations.
 
 from typing import Any
 
-from ..operators._vectors import Vector, combine
+from ..operators._combination import combine
+from ..operators._vectors import Vector
 from ._splitting import State
 from ._three_function import ThreeFunctionSolver
 

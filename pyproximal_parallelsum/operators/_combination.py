@@ -1,0 +1,84 @@
+"""Linear combinations, which are all the arithmetic that the generic engine does."""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from ..kernels import _combination
+from ._vectors import COMPILED_FROM, Vector, is_like, length, locally, norm
+
+
+def flatten(terms: Any, factor: float = 1) -> list[tuple[float, Vector]]:
+    """The (weight, vector) pairs of nested summands, without the zero vectors."""
+    pairs = []
+    for term in terms:
+        weight, vector = term if type(term) is tuple else (1, term)
+        if type(vector) is list:
+            pairs += flatten(vector, factor * weight)
+        elif vector is not None:
+            pairs.append((factor * weight, vector))
+    return pairs
+
+
+def combine(*terms: Any, within: tuple[float, float] | None = None) -> Vector:
+    """Return a linear combination of vectors; long NumPy vectors are combined in one compiled pass.
+
+    Parameters
+    ----------
+    *terms : vector or (float, vector)
+        The summands, each with its weight if that is not 1. ``None`` stands for a zero vector, and a list of summands
+        for their sum.
+    within : (float, float), optional
+        Clip the (real) result to this interval.
+
+    Returns
+    -------
+    vector or None
+        ``None`` if every summand is. The result may be one of the summands itself: never change it in place.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from pyproximal_parallelsum.optimization import combine
+    >>> combine(np.ones(2), (-3.0, np.arange(2.0)), (5.0, None))
+    array([ 1., -2.])
+    """
+    pairs = flatten(terms)
+    if not pairs:
+        return None
+    weights, vectors = zip(*pairs, strict=True)
+    if type(vectors[0]) is np.ndarray:
+        return _combine_arrays(weights, vectors, within)
+    return locally(lambda *parts: _combine_arrays(weights, parts, within), *vectors)
+
+
+def _combine_arrays(weights: Any, arrays: Any, within: tuple[float, float] | None) -> Any:
+    first = arrays[0]
+    if first.size >= COMPILED_FROM and (len(arrays) > 1 or within) and all(is_like(a, first) for a in arrays):
+        out, real = np.empty_like(first), first.real.dtype
+        limits, factors = np.array(within or (-np.inf, np.inf), real), np.array(weights, real)
+        _combination.combine(out.view(real), factors, tuple(array.view(real) for array in arrays), *limits)
+        return out
+    total = first if weights[0] == 1 else weights[0] * first
+    for weight, array in zip(weights[1:], arrays[1:], strict=True):
+        total = total + array if weight == 1 else total - array if weight == -1 else total + weight * array
+    return total if within is None else total.clip(*within)
+
+
+def distance(x: Vector, y: Vector) -> float:
+    return norm(combine(x, (-1, y)))
+
+
+def same(x: Vector, y: Vector) -> bool:
+    return length(x) == length(y) and distance(x, y) == 0
+
+
+@cache
+def keep_freed_memory() -> None:
+    """Stop glibc from returning every freed vector to the system, to fault it in again an instant later.
+
+    It sets its thresholds by the largest block freed so far, up to 32 MiB, so free one. This one is never touched and
+    costs nothing; without it, page faults take half of a generic iteration on a photograph.
+    """
+    np.empty(31 << 20, np.uint8)

@@ -1,0 +1,54 @@
+"""Run the benchmarks: ``python tests/benchmarks/run.py [section ...] [--figure FILE]``.
+
+Every figure is a ratio to a peer in the same run. Compilation is done beforehand, and reported under "startup".
+"""
+
+import argparse
+import platform
+import sys
+from importlib.metadata import version
+from pathlib import Path
+
+sys.path.append(str(Path(__file__).resolve().parents[1]))  # for the tests' Castle loader and problems
+
+import denoising  # noqa: E402
+import engines  # noqa: E402
+import resources  # noqa: E402
+import tomography  # noqa: E402
+import total_variation  # noqa: E402
+from timing import draw  # noqa: E402
+
+import pyproximal_parallelsum as pps  # noqa: E402
+
+SECTIONS = {
+    "denoise": denoising.report,
+    "tv": total_variation.report,
+    "engines": engines.report,
+    "ct": tomography.report,
+    "scaling": resources.scaling,
+    "mpi": resources.ranks,
+    "startup": resources.startup,
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; all by default")
+    parser.add_argument("--figure", default="benchmark.png", help="where to draw error against time")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.sections) - set(SECTIONS):
+        parser.error(f"unknown sections: {', '.join(sorted(unknown))}")
+    libraries = ", ".join(f"{name} {version(name)}" for name in ("numpy", "numba", "pylops", "pyproximal"))
+    print(f"{platform.machine()}, {pps.get_num_threads()} threads, Python {platform.python_version()}, {libraries}")
+    panels = {}
+    for name in arguments.sections or SECTIONS:
+        print(f"\n== {name}")
+        panels |= SECTIONS[name]() or {}
+    if panels:
+        draw(panels, arguments.figure)
+        print(f"\nSaved {arguments.figure}")
+
+
+if __name__ == "__main__":
+    sys.stdout.reconfigure(line_buffering=True)
+    main()
