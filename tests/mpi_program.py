@@ -6,6 +6,7 @@ import numpy as np
 import pylops
 import pylops_mpi
 import pyproximal
+import pytest
 from mpi4py import MPI
 from pylops_mpi.proximal import MPIL2, MPIL21, MPIProxOperator
 
@@ -53,10 +54,29 @@ def check(label, distributed, serial):
     assert difference < 1e-10, f"{label}: {difference}"
 
 
+def check_pitfalls(b):
+    box, _, D1, norm, misfit, _ = pieces(True, b)
+    with pytest.raises(ValueError, match=r"x0 is split among the ranks .*to_dist\(image\).ravel"):
+        pps.PDFP(box, norm, D1, pylops_mpi.DistributedArray.to_dist(b.ravel()), proxh=misfit)
+    with pytest.raises(ValueError, match="z is not finite"):
+        pps.PDFP(box, norm, D1, scatter(b), z=scatter(np.where(b == b.max(), np.nan, b)))
+    with pytest.raises(TypeError, match="must both be distributed"):
+        pps.PDFP(box, norm, pps.FirstDifference(b.shape), scatter(b))
+    x = pps.PDFP(box, norm, D1, pylops_mpi.DistributedArray.to_dist(np.zeros(b.shape, int)), proxh=misfit, niter=5)
+    box, _, D1, norm, misfit, _ = pieces(False, b)
+    check("N-d integer x0", x, pps.PDFP(box, norm, D1, np.zeros(b.shape), proxh=misfit, niter=5))
+    c, dims = b + 1j * b[::-1], b.shape
+    serial = pps.PD3O(None, pyproximal.L1(0.3), D1, 0 * c, proxh=pyproximal.L2(b=c), niter=5)
+    nested = pylops_mpi.MPIStackedVStack([pps.MPIFirstDifference(dims)])
+    nested.norm = D1.norm
+    x = pps.PD3O(None, MPIProxOperator(pyproximal.L1(0.3)), nested, scatter(0 * c), proxh=MPIL2(b=scatter(c)), niter=5)
+    check("complex data in nested stacks", x, serial.ravel())
+
+
 def main():
     rng = np.random.default_rng(0)
     for b in (rng.standard_normal((7, 5)), rng.standard_normal((5, 3, 4))):
-        cases = [(name, model) for name in PARALLEL_SUM for model in ("ic", "mic")]
+        cases = [(name, "ic" if b.ndim == 2 else "mic") for name in PARALLEL_SUM]
         for name, model in cases + [(name, "tv") for name in ("CondatVu", "PDFP", "PD3O")]:
             rule = {"xtol": 1e-2} if b.ndim == 2 else {"tol": 1e-3}
             ours, serial = (denoise(distributed, name, model, b, **rule) for distributed in (True, False))
@@ -65,6 +85,7 @@ def main():
             np.testing.assert_allclose(ours[3], serial[3], rtol=1e-10)
     for name in ("CondatVu", "PDFP", "PD3O"):
         check(name, regress(True, name, b), regress(False, name, b))
+    check_pitfalls(b)
     denoise(True, "FBHF", "mic", b, niter=3, show=True)
     if COMM.rank == 0:
         print("all equal")

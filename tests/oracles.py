@@ -13,7 +13,10 @@ def difference_matrices(dims, axes=None):
     matrices = []
     for axis in range(len(dims)) if axes is None else axes:
         n = dims[axis]
-        D = sp.diags_array([np.r_[-np.ones(n - 1), 0.0]], offsets=[0], shape=(n, n)) + sp.eye_array(n + 1, k=1).tocsr()[:n, :n]
+        D = (
+            sp.diags_array([np.r_[-np.ones(n - 1), 0.0]], offsets=[0], shape=(n, n))
+            + sp.eye_array(n + 1, k=1).tocsr()[:n, :n]
+        )
         before, after = sp.eye_array(math.prod(dims[:axis])), sp.eye_array(math.prod(dims[axis + 1 :]))
         matrices.append(sp.kron(sp.kron(before, D), after).tocsr())
     return matrices

@@ -47,7 +47,7 @@ def iterates(solver, *args, **keywords):
 
 @cache
 def parallel_sums(seed, plain=False, units=1.0, gain=1.0):
-    """Two terms with every piece present. ``units`` scales x, and ``gain`` the operators, without changing the problem."""
+    """Two terms with every piece present. ``units`` scales x, and ``gain`` the operators; nothing else changes."""
     rng = np.random.default_rng(seed)
     n = 8
     H, b, z = rng.standard_normal((14, n)) / 3, 2 * rng.standard_normal(14), rng.standard_normal(n) / 2

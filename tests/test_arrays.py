@@ -24,7 +24,9 @@ def mapped(array, folder):
     return np.load(folder / "array.npy", mmap_mode="r")
 
 
-FORMS = {name: lambda a, _, name=name: a.astype(name) for name in ["u1", "i1", "u2", "i8", ">i2", ">f8", "f2", ">f4", "g"]}
+FORMS = {
+    name: lambda a, _, name=name: a.astype(name) for name in ["u1", "i1", "u2", "i8", ">i2", ">f8", "f2", ">f4", "g"]
+}
 FORMS |= {
     "Fortran": lambda a, _: np.asfortranarray(a),
     "strided": lambda a, _: np.repeat(a[::-1], 2, axis=1)[::-1, ::2],
@@ -39,7 +41,9 @@ CALLS = {
     "fused_lasso": lambda b: pps.fused_lasso(None, b, 1, 5),
     "prox": lambda b: pps.TGV(CLEAN.shape, (8, 20)).prox(b, 1.0),
     "fused": lambda b: pps.SimplifiedPDFB(pyproximal.L2(b=b), image_term("mic", (8, 20), CLEAN.shape), b, niter=20),
-    "generic": lambda b: pps.PD3O(None, pyproximal.L1(), pps.FirstDifference(CLEAN.shape), b, proxh=pyproximal.L2(b=b), z=b, niter=20),
+    "generic": lambda b: pps.PD3O(
+        None, pyproximal.L1(), pps.FirstDifference(CLEAN.shape), b, proxh=pyproximal.L2(b=b), z=b, niter=20
+    ),
 }
 
 

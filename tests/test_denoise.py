@@ -23,7 +23,12 @@ def assert_keeps_the_promise(b, weight, model, tol=4e-4, solver="auto", scales=(
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize(
     ("image", "noise", "isotropic", "bounds"),
-    [("camera", 5, True, None), ("astronaut", 15, False, (0, 255)), ("coins", 25, True, (60, 160)), ("moon", 50, False, None)],
+    [
+        ("camera", 5, True, None),
+        ("astronaut", 15, False, (0, 255)),
+        ("coins", 25, True, (60, 160)),
+        ("moon", 50, False, None),
+    ],
 )
 def test_accuracy_on_photographs_at_any_scale(model, image, noise, isotropic, bounds):
     b, weight = noisy_crop(image, noise, 32), weight_for(model, 0.7 * noise)
@@ -83,9 +88,13 @@ def test_auto_picks_by_model_weights_and_accuracy():
 @pytest.mark.parametrize("isotropic", [True, False])
 def test_the_gap_is_true_at_every_stage_and_closes(model, niter, isotropic):
     b, weight = noisy_crop(size=12), weight_for(model, 12)
-    result = pps.denoise(b, weight, model=model, isotropic=isotropic, bounds=(25, 90), tol=0, niter=niter, full_output=True)
+    result = pps.denoise(
+        b, weight, model=model, isotropic=isotropic, bounds=(25, 90), tol=0, niter=niter, full_output=True
+    )
     minimiser, minimum = oracles.restore(b, weight, model, isotropic, (25, 90))
-    value = np.sum((result.x - b) ** 2) / 2 + oracles.solve(oracles.penalty(oracles.cp.Constant(result.x.ravel()), b.shape, model, weight, isotropic))
+    value = np.sum((result.x - b) ** 2) / 2 + oracles.solve(
+        oracles.penalty(oracles.cp.Constant(result.x.ravel()), b.shape, model, weight, isotropic)
+    )
     assert value - minimum <= result.gap + 1e-8 * minimum
     assert result.iterations == niter and (niter < 3000 or result.error_bound < 0.1)
 
@@ -98,7 +107,11 @@ def test_the_parts_add_up_and_attain_the_minimum(model, solver):
     (rough, smooth), D1 = (part.ravel() for part in result.parts), oracles.D1(b.shape)
     np.testing.assert_allclose(rough + smooth, result.x.ravel() if model == "ic" else D1 @ result.x.ravel(), atol=1e-9)
     M = {"ic": oracles.D2, "mic": oracles.L1, "tgv": oracles.symmetrized}[model](b.shape)
-    value = np.sum((result.x - b) ** 2) / 2 + 8 * abs(D1 @ rough if model == "ic" else rough).sum() + 15 * abs(M @ smooth).sum()
+    value = (
+        np.sum((result.x - b) ** 2) / 2
+        + 8 * abs(D1 @ rough if model == "ic" else rough).sum()
+        + 15 * abs(M @ smooth).sum()
+    )
     assert value == pytest.approx(oracles.restore(b, (8, 15), model, False)[1], rel=1e-3)
 
 

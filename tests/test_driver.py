@@ -141,7 +141,7 @@ def test_a_blow_up_names_an_operator_that_was_trusted_for_stating_its_norm():
 
 
 def test_a_wrong_adjoint_is_reported_even_if_nothing_blows_up():
-    A = pylops.FunctionOperator(lambda x: x, lambda y: 0.5 * y, 5)
+    A = pylops.FunctionOperator(lambda x: x, lambda y: 0.9 * y, 5)
     with pytest.warns(pps.ConvergenceWarning, match="adjoint of A is wrong"):
         pps.PDFP(None, pyproximal.L1(), A, B, **DATA, niter=20)
 

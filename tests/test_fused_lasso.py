@@ -61,7 +61,9 @@ def experiment(algorithm, kind, count, seed=0):
     h = pyproximal.L2(Op=pylops.MatrixMult(A), b=b)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # type I is outside what holds for a fixed count: that is the experiment
-        x, _, iterations, _ = solver.solve(*args, proxh=h, tau=gamma, niter_inner=count, xtol=1e-8, niter=5000, **options)
+        x, _, iterations, _ = solver.solve(
+            *args, proxh=h, tau=gamma, niter_inner=count, xtol=1e-8, niter=5000, **options
+        )
     return iterations, pps.snr(truth, x)
 
 

@@ -40,7 +40,9 @@ def test_first_difference_is_pylops_forward_gradient():
 
 
 @pytest.mark.parametrize(("operator", "matrix"), STENCILS)
-@pytest.mark.parametrize(("given", "returned"), [("f4", "f4"), ("c8", "c8"), ("c16", "c16"), ("u1", "f8"), (">f8", "f8")])
+@pytest.mark.parametrize(
+    ("given", "returned"), [("f4", "f4"), ("c8", "c8"), ("c16", "c16"), ("u1", "f8"), (">f8", "f8")]
+)
 def test_differences_keep_precision_and_do_not_wrap(operator, matrix, given, returned):
     Op = operator((4, 5))
     values = np.random.default_rng(0).integers(0, 255, Op.shape[1])
@@ -90,7 +92,10 @@ def test_projector_is_exact_on_a_rectangle_of_pixels():
     image, angles, offsets = np.zeros((10, 14)), np.array([0.2, np.pi / 4, 2.0, 5.1]), (np.arange(21) - 10) * 0.7
     image[2:7, 3:12] = 1  # x from -4 to 5, y from -2 to 3
     cos, sin = np.cos(angles)[:, None], np.sin(angles)[:, None]
-    across, up = np.sort([(offsets * cos - x) / sin for x in (-4, 5)], 0), np.sort([(y - offsets * sin) / cos for y in (-2, 3)], 0)
+    across, up = (
+        np.sort([(offsets * cos - x) / sin for x in (-4, 5)], 0),
+        np.sort([(y - offsets * sin) / cos for y in (-2, 3)], 0),
+    )
     chords = np.maximum(np.minimum(across[1], up[1]) - np.maximum(across[0], up[0]), 0)
     np.testing.assert_allclose(pps.Projector(image.shape, angles, 21, spacing=0.7) @ image, chords, atol=1e-12)
 

@@ -95,7 +95,9 @@ def test_a_state_stored_in_format_1_still_resumes():
     np.testing.assert_allclose(resumed, list(printed_recursion("RelaxedFB", p, STEPS["RelaxedFB"], 20))[-1], atol=1e-12)
 
 
-@pytest.mark.parametrize(("name", "step", "values"), [("RelaxedFB", "relax", (0.7, 1.4)), ("FBHF", "gamma", (0.05, 0.08))])
+@pytest.mark.parametrize(
+    ("name", "step", "values"), [("RelaxedFB", "relax", (0.7, 1.4)), ("FBHF", "gamma", (0.05, 0.08))]
+)
 def test_a_schedule_gives_each_iteration_its_own_value(name, step, values):
     p, solver = problems.parallel_sums(1), getattr(pps, name)
     first, second = (p.keywords | STEPS[name] | {step: value} for value in values)

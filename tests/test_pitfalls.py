@@ -51,7 +51,9 @@ def test_huber_has_its_own_gradient_and_prox():
     np.testing.assert_allclose(prox_by_solver(pyproximal.Huber(1.0)), expected)
 
 
-@pytest.mark.parametrize("f", [2.0 * Box(0, 9), pyproximal.VStack([Box(0, 9), pyproximal.EuclideanBall(0, 9)], nn=[2, 2])])
+@pytest.mark.parametrize(
+    "f", [2.0 * Box(0, 9), pyproximal.VStack([Box(0, 9), pyproximal.EuclideanBall(0, 9)], nn=[2, 2])]
+)
 def test_indicators_cost_nothing(f):
     assert pps.CondatVuSolver().solve(f, L1(), None, np.ones(4), niter=0)[3][0] == 4
 
@@ -144,3 +146,23 @@ def test_mri_with_complex_data_from_a_real_start(name):
     terms = [pps.ParallelSum(L1(), L1(3.0))] if name in problems.PARALLEL_SUM else [L1(), None]
     x = getattr(pps, name)(None, *terms, np.zeros(16), proxh=L2(Op=F, b=F.matvec(image)))
     np.testing.assert_allclose(x, image * np.maximum(1 - 1 / abs(image), 0), atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:Casting complex")
+def test_a_real_factor_inside_a_complex_operator_is_an_error():
+    Op = pylops.Restriction(16, np.arange(1, 12)) @ pylops.signalprocessing.FFT2D((4, 4))
+    with pytest.raises(pps.DivergenceError, match="complex dtype"):
+        pps.reconstruct(Op, np.full(11, 1j), (4, 4), 1)
+
+
+def test_a_real_to_complex_operator_that_declares_a_real_dtype():
+    F = pylops.FunctionOperator(lambda x: np.fft.fft(x) / 2, lambda y: 2 * np.fft.ifft(y).real, 4)
+    x = pps.CondatVu(L1(), L2(b=np.fft.fft(B) / 2), F, np.zeros(4))
+    np.testing.assert_allclose(x, SOFT, atol=1e-9)
+
+
+def test_a_subclass_of_l2_has_its_constant_only_while_it_has_its_gradient():
+    same, steeper = type("Same", (L2,), {}), type("Steeper", (L2,), {"grad": lambda self, x: 9 * (x - self.b)})
+    np.testing.assert_allclose(pps.PDFP(None, L1(), None, np.zeros(4), proxh=same(b=B)), SOFT, atol=1e-9)
+    with pytest.raises(ValueError, match="pass lipschitz="):
+        pps.PDFP(None, L1(), None, np.zeros(4), proxh=steeper(b=B))

@@ -53,7 +53,10 @@ def test_proxes_are_firmly_nonexpansive(model, dims, tau, rng):
 def test_fused_equals_generic_on_any_shape(model, dims, isotropic, rng):
     b = rng.standard_normal(dims)
     args = pyproximal.Box(-1, 1), image_term(model, (0.3, 0.5), dims, isotropic), rng.standard_normal(dims)
-    runs = [pps.SimplifiedPDFB(*args, proxh=pyproximal.L2(b=b), niter=23, engine=e, returny=True) for e in ("fused", "generic")]
+    runs = [
+        pps.SimplifiedPDFB(*args, proxh=pyproximal.L2(b=b), niter=23, engine=e, returny=True)
+        for e in ("fused", "generic")
+    ]
     np.testing.assert_allclose(runs[0][0], runs[1][0], atol=1e-12)
     for name in "pqy":
         np.testing.assert_allclose(*(getattr(state, name)[0] for _, state in runs), atol=1e-11)
@@ -85,7 +88,9 @@ NAMES["FB_BH"] = NAMES["RelaxedFB"][:-1]
 @given(st.sampled_from(sorted(NAMES)), generators)
 def test_automatic_steps_are_inside_the_theorem_beside_any_given_ones(name, rng):
     mu, extreme = rng.uniform(0.2, 5), name in ("RelaxedFB", "SimplifiedPDFB")
-    L, K, M = (rng.standard_normal((4, 4)) * (10 ** rng.uniform(-3, 3) if extreme else rng.uniform(0.3, 1.5)) for _ in range(3))
+    L, K, M = (
+        rng.standard_normal((4, 4)) * (10 ** rng.uniform(-3, 3) if extreme else rng.uniform(0.3, 1.5)) for _ in range(3)
+    )
     steps = {}
     if NAMES[name] and rng.random() < 0.8:
         step = rng.choice(NAMES[name])
@@ -98,7 +103,9 @@ def test_automatic_steps_are_inside_the_theorem_beside_any_given_ones(name, rng)
 
 
 @settings(quick, max_examples=100)
-@given(st.sampled_from(["CondatVu", "PDFP", "PD3O"]), factors, factors, st.sampled_from([None, "tau", "mu"]), generators)
+@given(
+    st.sampled_from(["CondatVu", "PDFP", "PD3O"]), factors, factors, st.sampled_from([None, "tau", "mu"]), generators
+)
 def test_three_function_steps_are_inside_the_theorem_as_they_adapt(name, gain, L, step, rng):
     A, solver = gain * rng.standard_normal((3, 4)), getattr(pps, name + "Solver")()
     steps = {"tau": {"tau": rng.uniform(0.01, 1.97) / L}, "mu": {"mu": 10 ** rng.uniform(-4, 4)}, None: {}}[step]

@@ -29,7 +29,9 @@ def test_reaches_cvxpys_minimiser(model, kind):
     Op, weight = OPERATORS[kind], weight_for(model, 4)
     isotropic, bounds = (False, (25, 120)) if kind == "ct" else (True, None)
     expected, _ = oracles.restore(measure(Op), weight, model, isotropic, bounds, matrix=Op.todense(), shape=DIMS)
-    result = pps.reconstruct(Op, measure(Op), DIMS, weight, model=model, isotropic=isotropic, bounds=bounds, full_output=True)
+    result = pps.reconstruct(
+        Op, measure(Op), DIMS, weight, model=model, isotropic=isotropic, bounds=bounds, full_output=True
+    )
     assert result.converged and oracles.rms(result.x - expected) < 4e-4 * np.ptp(expected)
 
 
@@ -55,10 +57,15 @@ def test_signals_colour_and_volumes(model, shape, channel_axis):
 @pytest.mark.parametrize("model", ["tv", "ic"])
 def test_complex_mri(model):
     image, F = TRUTH * np.exp(0.1j * np.arange(12)), pylops.signalprocessing.FFT2D(DIMS)
-    Op, weight = pylops.Restriction(168, np.arange(168)[np.arange(168) % 5 != 1], dtype=complex) @ F, weight_for(model, 3)
+    Op, weight = (
+        pylops.Restriction(168, np.arange(168)[np.arange(168) % 5 != 1], dtype=complex) @ F,
+        weight_for(model, 3),
+    )
     data, A = Op.matvec(image.ravel()), Op.todense()
     real_form = np.block([[A.real, -A.imag], [A.imag, A.real]])
-    parts, _ = oracles.restore(np.r_[data.real, data.imag], weight, model, channel_axis=0, matrix=real_form, shape=(2, *DIMS))
+    parts, _ = oracles.restore(
+        np.r_[data.real, data.imag], weight, model, channel_axis=0, matrix=real_form, shape=(2, *DIMS)
+    )
     assert oracles.rms(pps.reconstruct(Op, data, DIMS, weight, model=model) - parts[0] - 1j * parts[1]) < 0.1
 
 

@@ -114,7 +114,9 @@ def test_pd3o_with_the_identity_is_davis_yin():
     p = problems.three_functions(0, identity=True)
     (f, g, _, x0), tau = p.args, steps_for(p, 1.5)[0]
     expected = iterates(pps.DavisYin, f, g, x0 + 1, tau, **p.keywords, niter=30)
-    np.testing.assert_allclose(iterates(pps.PD3O, f, g, None, x0 + 1, tau, 1 / tau, **p.keywords, niter=30), expected, atol=1e-12)
+    np.testing.assert_allclose(
+        iterates(pps.PD3O, f, g, None, x0 + 1, tau, 1 / tau, **p.keywords, niter=30), expected, atol=1e-12
+    )
 
 
 def denoising_script():

@@ -20,7 +20,9 @@ apart = np.stack([pps.denoise(noisy[..., k], bounds=(0, 255)) for k in range(3)]
 print(f"estimated noise {result.noise:.1f}, weights ({result.weight[0]:.1f}, {result.weight[1]:.1f})")
 
 figure, axes = plt.subplots(1, 3, figsize=(10, 3.7), layout="constrained")
-for axis, (name, image) in zip(axes, {"noisy": noisy, "channels apart": apart, "coupled": result.x}.items(), strict=True):
+for axis, (name, image) in zip(
+    axes, {"noisy": noisy, "channels apart": apart, "coupled": result.x}.items(), strict=True
+):
     title = f"{name}: {metrics.peak_signal_noise_ratio(clean, image, data_range=255):.2f} dB"
     print(title)
     axis.imshow(image.clip(0, 255) / 255)

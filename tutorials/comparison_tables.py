@@ -63,7 +63,9 @@ for axis, model in zip(axes, WEIGHTS, strict=True):
             solver = getattr(pps, name + "Solver")()
             x, _, count, _ = solver.solve(*problem, proxh=pyproximal.L2(b=noisy), xtol=1e-5, niter=10_000, **steps)
             psnr = metrics.peak_signal_noise_ratio(clean, x, data_range=255)
-            ssim = metrics.structural_similarity(clean, x, data_range=255, gaussian_weights=True, use_sample_covariance=False)
+            ssim = metrics.structural_similarity(
+                clean, x, data_range=255, gaussian_weights=True, use_sample_covariance=False
+            )
             error = np.sqrt(np.mean((x - minimiser) ** 2))
             print(f"{model:6}{noise:6}  {name:16}{psnr:7.2f}{ssim:8.4f}{count:12d}{solver.telapsed:9.2f}{error:7.2f}")
             counts[name].append(count)

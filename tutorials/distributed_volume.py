@@ -33,7 +33,9 @@ for k, z in enumerate(np.linspace(-1, 1, size)[first : first + clean.local_shape
 # The solver is the serial one. Only the arrays, operators and proxes are distributed, and only rank 0 prints.
 
 b = noisy.ravel()
-mic = pps.ParallelSum(MPIL21(3, 14.0), MPIL21(3, 30.0), M=pps.MPIBackwardDifference(dims), L=pps.MPIFirstDifference(dims))
+mic = pps.ParallelSum(
+    MPIL21(3, 14.0), MPIL21(3, 30.0), M=pps.MPIBackwardDifference(dims), L=pps.MPIFirstDifference(dims)
+)
 box = MPIProxOperator(pyproximal.Box(0, 255))
 result = pps.SimplifiedPDFB(box, mic, b, proxh=MPIL2(b=b), xtol=1e-4, show=True, itershow=(3, 0, 20))
 

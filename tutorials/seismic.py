@@ -11,7 +11,6 @@ The data hold no low frequencies, so a smooth background model supplies them, as
 import matplotlib.pyplot as plt
 import numpy as np
 import pylops
-from scipy.ndimage import gaussian_filter
 
 import pyproximal_parallelsum as pps
 
@@ -24,14 +23,14 @@ truth = np.array([8.2, 8.3, 7.85, 7.95, 7.6])[layer] + 0.006 * depth  # the loga
 wavelet = pylops.utils.wavelets.ricker(np.arange(21) * 0.004, f0=20)[0]
 modelling = pylops.avo.poststack.PoststackLinearModelling(wavelet / 2, nt0=samples, spatdims=traces)
 seismic = modelling @ truth + 0.02 * np.random.default_rng(0).standard_normal(truth.shape)
-background = gaussian_filter(truth, 12, mode="nearest")
+blur = pps.GaussianBlur(truth.shape, 10)
+smoothing = pylops.Diagonal(1 / (blur @ np.ones(truth.shape))) @ blur  # a local mean, also at the edges
+background = smoothing @ truth
 
-trust = 0.04
-Op = pylops.VStack([modelling, trust * pylops.Identity(truth.size)])
-data = np.concatenate([seismic.ravel(), trust * background.ravel()])
+Op, data = pylops.VStack([modelling, smoothing]), np.concatenate([seismic.ravel(), background.ravel()])
 models = {"true": truth, "background": background}
-for name, weight in {"tv": 0.003, "tgv": (0.003, 0.02)}.items():
-    models[name.upper()] = pps.reconstruct(Op, data, truth.shape, weight, model=name, tol=1e-3)
+for name, weight in {"tv": 0.01, "tgv": (0.01, 0.04)}.items():
+    models[name.upper()] = pps.reconstruct(Op, data, truth.shape, weight, model=name, x0=background, tol=2e-3)
 
 figure, axes = plt.subplots(1, 5, figsize=(13, 4.2), layout="constrained", sharey=True)
 extent, seconds = (0, traces, 0.004 * samples, 0), 0.004 * np.arange(samples)
@@ -46,5 +45,5 @@ for name, model in models.items():
     if name != "true":
         print(f"{name}: SNR {pps.snr(truth, model):.1f} dB")
 axes[4].set(title="trace 30", xlabel="log impedance")
-axes[4].legend(fontsize=8, loc="upper right")
+axes[4].legend(fontsize=8, loc="upper left", bbox_to_anchor=(1, 1))
 figure.savefig("seismic.png", dpi=110)

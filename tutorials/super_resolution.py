@@ -34,7 +34,9 @@ for solver in (pps.CondatVu, pps.PDFP, pps.PD3O):
 figure, axes = plt.subplots(1, 5, figsize=(12, 3.2), layout="constrained")
 for axis, (name, image) in zip(axes, ({"true": truth} | images).items(), strict=True):
     if image is not truth:
-        ssim = metrics.structural_similarity(truth, image, data_range=255, gaussian_weights=True, use_sample_covariance=False)
+        ssim = metrics.structural_similarity(
+            truth, image, data_range=255, gaussian_weights=True, use_sample_covariance=False
+        )
         print(f"{name:18} NMSD {pps.nmsd(truth, image):.4f}  SNR {pps.snr(truth, image):.2f} dB  SSIM {ssim:.4f}")
     axis.imshow(image, cmap="gray", vmin=0, vmax=255)
     axis.set_title(name if image is truth else f"{name}: {pps.snr(truth, image):.1f} dB", fontsize=10)

@@ -11,7 +11,7 @@ _TURNS_FOR_THE_GIL = 40  # the other thread still holds it when it writes the fl
 
 @kernel
 def spin_while(flag: NDArray, value: int, turns: int) -> None:
-    """Return soon after ``flag[0]`` stops being ``value``, or after ``turns`` turns. Other work on the core goes first."""
+    """Return soon after ``flag[0]`` stops being ``value``, or after ``turns`` turns. Other work goes first."""
     if flag[0] != value:
         return
     for _ in range(turns):

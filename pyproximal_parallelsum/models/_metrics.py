@@ -32,7 +32,9 @@ def nmsd(reference: Any, estimate: Any) -> float:
 
 
 def snr(reference: Any, estimate: Any) -> float:
-    r"""Return the signal-to-noise ratio :math:`-20\log_{10}\mathrm{NMSD}` in decibels. Unlike PyLops', it ignores the mean.
+    r"""Return the signal-to-noise ratio :math:`-20\log_{10}\mathrm{NMSD}` in decibels.
+
+    Unlike ``pylops.utils.metrics.snr``, it does not count the mean as signal.
 
     Parameters
     ----------

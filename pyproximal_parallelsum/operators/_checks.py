@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from pylops.utils.backend import get_array_module
 
-from ._vectors import Vector, all_finite, is_distributed
+from ._vectors import Vector, all_finite, is_distributed, layout, locally
 
 
 def working_dtype(dtype: Any) -> np.dtype:
@@ -38,7 +38,7 @@ def as_numbers(value: Any, name: str, advice: str = "") -> Any:
 def check_array(value: Any, name: str, advice: str = "") -> Vector:
     """Return a finite, native, C-ordered floating-point copy of ``value``, in its own array library."""
     if is_distributed(value):
-        array = value.copy()
+        array = locally(lambda part: part.astype(working_dtype(part.dtype)), value)
     else:
         array = as_numbers(value, name, advice)
         dtype = working_dtype(array.dtype)
@@ -46,6 +46,15 @@ def check_array(value: Any, name: str, advice: str = "") -> Vector:
     if not all_finite(array):
         raise ValueError(f"{name} is not finite: it holds NaN or infinity{advice}")
     return array
+
+
+def check_layout(x: Vector, name: str, like: Vector, like_name: str) -> None:
+    """Vectors that are shared out differently would fail on some ranks only, and leave the others waiting."""
+    if is_distributed(x) and layout(x) != layout(like):
+        raise ValueError(
+            f"{name} is split among the ranks as {layout(x)}, but {like_name} as {layout(like)}: "
+            "distribute an image as to_dist(image).ravel(), which keeps rows whole"
+        )
 
 
 def check_number(value: Any, name: str, *, zero: bool = False) -> float:

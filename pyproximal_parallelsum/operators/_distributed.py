@@ -12,7 +12,9 @@ from ._checks import check_dims
 from ._differences import BackwardDifference, FirstDifference, SecondDifference
 
 
-def _partial_differences(dims: int | Sequence[int], comm: Any, dtype: DTypeLike) -> tuple[Any, dict[str, Any], list[Any]]:
+def _partial_differences(
+    dims: int | Sequence[int], comm: Any, dtype: DTypeLike
+) -> tuple[Any, dict[str, Any], list[Any]]:
     """pylops-mpi, the keywords that its operators share, and the forward difference along each axis."""
     try:
         import pylops_mpi
@@ -35,7 +37,7 @@ def _with_norm(Op: Any, serial: Any) -> Any:
 
 
 def MPIFirstDifference(dims: int | Sequence[int], base_comm: Any = None, dtype: DTypeLike = "float64") -> Any:
-    """:class:`FirstDifference` for a flat ``DistributedArray``. It returns one distributed array for each axis, stacked.
+    """:class:`FirstDifference` for a flat ``DistributedArray``. It returns a stack with one array for each axis.
 
     Parameters
     ----------

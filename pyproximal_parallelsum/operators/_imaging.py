@@ -52,7 +52,12 @@ class GaussianBlur(_Assembled):
     """
 
     def __init__(
-        self, dims: int | Sequence[int], sigma: Any, axes: Any = None, dtype: DTypeLike = "float64", name: str | None = None
+        self,
+        dims: int | Sequence[int],
+        sigma: Any,
+        axes: Any = None,
+        dtype: DTypeLike = "float64",
+        name: str | None = None,
     ) -> None:
         dims = check_dims(dims)
         axes, factors = check_axes(axes, len(dims)), []
@@ -98,14 +103,21 @@ class Downsample(_Assembled):
     """
 
     def __init__(
-        self, dims: int | Sequence[int], factor: Any, axes: Any = None, dtype: DTypeLike = "float64", name: str | None = None
+        self,
+        dims: int | Sequence[int],
+        factor: Any,
+        axes: Any = None,
+        dtype: DTypeLike = "float64",
+        name: str | None = None,
     ) -> None:
         dims = check_dims(dims)
         axes, shape = check_axes(axes, len(dims)), list(dims)
         factors: list[Any] = []
         for axis, side in zip(axes, _for_each_axis(factor, "factor", len(axes)), strict=True):
             if dims[axis] % (side := check_count(side, "factor", least=1)):
-                raise ValueError(f"factor {side} does not divide the {dims[axis]} pixels of axis {axis}: crop the image")
+                raise ValueError(
+                    f"factor {side} does not divide the {dims[axis]} pixels of axis {axis}: crop the image"
+                )
             shape[axis] //= side
             blocks = (math.prod(shape[: axis + 1]), side, math.prod(shape[axis + 1 :]))
             factors.insert(0, (1 / side) * pylops.Sum(blocks, axis=1, dtype=dtype))

@@ -9,7 +9,7 @@ import numpy as np
 import pylops
 import scipy.sparse
 
-from ._checks import as_numbers, working_dtype
+from ._checks import as_numbers, check_layout, working_dtype
 from ._combination import combine
 from ._differences import Stencil
 from ._norms import NormEstimate, adjoint_mismatch, known_norm
@@ -41,6 +41,7 @@ class Linear:
     def __init__(self, Op: Any, name: str, domain: Vector, domain_name: str) -> None:
         self.name, self.domain = name, domain
         self.Op = None if Op is None else as_operator(Op, name)
+        self._has_made_complex = False  # an operator may declare a real dtype and not have one
         self._precision = np.finfo(dtype_of(domain)).dtype
         if self.Op is None:
             return
@@ -53,11 +54,14 @@ class Linear:
             )
         if type(self.Op) is pylops.Identity and self.Op.shape[0] == self.Op.shape[1]:
             self.Op = None
+        elif is_distributed(domain):
+            check_layout(domain, domain_name, self.rmatvec(self.range), f"the input of {name}")
 
     @property
     def is_real(self) -> bool:
         """Whether the operator may drop the imaginary part of its input."""
-        return np.dtype(getattr(self.Op, "dtype", None)).kind != "c" and not isinstance(self.Op, Stencil)
+        declared = np.dtype(getattr(self.Op, "dtype", None)).kind == "c" or not getattr(self.Op, "clinear", True)
+        return not (declared or self._has_made_complex or isinstance(self.Op, Stencil))
 
     def matvec(self, x: Vector) -> Vector:
         """Apply the operator. Given a list of summands, the identity leaves them for the next ``combine`` to add up."""
@@ -73,7 +77,9 @@ class Linear:
         if is_complex(x) and self.is_real:
             real, imaginary = (self._apply(method, locally(part, x)) for part in (_real_part, _imaginary_part))
             return locally(lambda a, b: a + 1j * b, real, imaginary)
-        return in_precision(method(x), self._precision)
+        result = in_precision(method(x), self._precision)
+        self._has_made_complex |= is_complex(result) and not is_complex(x)
+        return result
 
     @cached_property
     def range(self) -> Vector:

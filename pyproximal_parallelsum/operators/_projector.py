@@ -88,7 +88,9 @@ class Projector(LinearOperator):
             source, magnification, width = math.inf, 1.0, 2 * radius
         self.spacing = width / count if spacing is None else check_number(spacing, "spacing")
         offsets = (np.arange(count) - (count - 1) / 2) * self.spacing / magnification
-        matrix = _system_matrix(_ray_table(dims, self.angles, offsets, source), dims, np.finfo(working_dtype(dtype)).dtype)
+        matrix = _system_matrix(
+            _ray_table(dims, self.angles, offsets, source), dims, np.finfo(working_dtype(dtype)).dtype
+        )
         self._matrices = matrix, matrix.T.tocsr()
         super().__init__(dtype=np.dtype(dtype), dims=dims, dimsd=(len(self.angles), count), name=name)
 

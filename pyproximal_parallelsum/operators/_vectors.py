@@ -56,6 +56,17 @@ def length(x: Vector) -> int:
     return int(math.prod(x.global_shape if is_distributed(x) else x.shape))
 
 
+def layout(x: Vector) -> list[Any]:
+    """How a distributed vector is shared out. Every rank gets the same answer."""
+    if hasattr(x, "distarrays"):
+        return [layout(part) for part in x.distarrays]
+    return [tuple(map(int, shape)) for shape in x.local_shapes]
+
+
+def flat(x: Vector) -> Vector:
+    return x if hasattr(x, "distarrays") or x.ndim == 1 else x.ravel()
+
+
 def zeros_like(x: Vector) -> Vector:
     return locally(lambda part: get_array_module(part).zeros_like(part), x)
 

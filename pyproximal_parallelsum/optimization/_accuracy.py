@@ -6,6 +6,7 @@ later such distances. Two of them give the power, and a geometric series gives t
 """
 
 import math
+from typing import Any
 
 from numpy.typing import NDArray
 
@@ -20,13 +21,14 @@ _SETTLED = 0.2  # duals that change by more than this fraction in a window are s
 def sample(array: NDArray, ndim: int, size: int) -> NDArray:
     """A flat copy of evenly spaced rows of an array whose last ``ndim`` axes are a grid, ``size`` pixels or more."""
     dims = array.shape[array.ndim - ndim :]
-    thinning, index = math.prod(dims) / size, []
+    thinning = math.prod(dims) / size
+    index: list[Any] = [...]
     axes = [0] if ndim == 1 or dims[0] >= 48 * thinning else range(ndim)
     for axis in range(ndim):
         stride = int(thinning ** (1 / len(axes))) if axis in axes and dims[axis] >= 48 else 1
         stride = max(1, stride - 1 + stride % 2)  # odd, so as not to lock on to a pattern
         index.append(slice(stride // 2, None, stride))
-    return array[(..., *index)].flatten()
+    return array[tuple(index)].flatten()
 
 
 class ErrorEstimate:
@@ -47,7 +49,11 @@ class ErrorEstimate:
             raise FloatingPointError
         self._history.append((iteration, x, duals, move))
         self.error = math.inf
-        if old_duals is not None and iteration >= self._earliest and distance(duals, old_duals) <= _SETTLED * norm(duals):
+        if (
+            old_duals is not None
+            and iteration >= self._earliest
+            and distance(duals, old_duals) <= _SETTLED * norm(duals)
+        ):
             rate = (move / old_move) ** (1 / doublings) if old_move else _SLOWEST
             rate = min(max(rate, _FASTEST), _SLOWEST) ** doublings
             self.error = move * rate / (1 - rate)

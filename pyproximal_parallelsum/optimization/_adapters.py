@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pyproximal
 
 from ..operators._checks import check_number
 from ..operators._vectors import Vector, is_distributed, length
@@ -20,6 +21,7 @@ _STOCK = {
     "HuberCircular": _stock.Huber,
     "Nuclear": _stock.Nuclear,
     "Quadratic": _stock.Quadratic,
+    "_ChainOperator": _stock.Chain,
     "L2Convolve": _stock.L2Convolve,
 }
 
@@ -58,6 +60,8 @@ def _choose(source: Any, name: str, like: Vector) -> Function:
         return Function()
     if is_distributed(like) and kind in ("L21", "Nuclear", "Euclidean"):
         raise TypeError(f"{name} is a serial {kind}, but its argument is distributed: use pylops-mpi's proxes")
+    if not kind and isinstance(source, pyproximal.L2) and source.b is not None and not np.ndim(weight):
+        return _stock.DerivedL2(source, name, like)
     if callable(weight) or (kind in ("L2", "L21") and np.ndim(weight)) or kind not in _STOCK:
         return Foreign(source, name, like)
     return _STOCK[kind](source, name, like)  # type: ignore[no-any-return]

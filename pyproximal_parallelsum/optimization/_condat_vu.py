@@ -97,7 +97,9 @@ class CondatVuSolver(PrimalDualSolver):
         problem, x, y = self.problem, state.x, self._first_duals(state, s)
         x_new = problem.f.prox([x, (-s.tau, problem.gradient(x)), (-s.tau, problem.adjoint(y))], s.tau)
         y_new = problem.ascend(y, combine((1 + self._theta, x_new), (-self._theta, x)), s.mu)
-        return State(relaxed(x, x_new, s.relax), [relaxed(*pair, s.relax) for pair in zip(y, y_new, strict=True)], x_new)
+        return State(
+            relaxed(x, x_new, s.relax), [relaxed(*pair, s.relax) for pair in zip(y, y_new, strict=True)], x_new
+        )
 
 
 CondatVu = solver_function(CondatVuSolver)

@@ -1,5 +1,7 @@
 """The term ``|Op x - data|^2 / 2`` of a reconstruction, with a diagonal preconditioner for it."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -21,7 +23,7 @@ class DataTerm:
     sums if the operator has no negative entries (Pock and Chambolle, 2011), and else its norm.
     """
 
-    def __init__(self, Op: object, data: object, dims: tuple[int, ...], channel_axis: int | None) -> None:
+    def __init__(self, Op: Any, data: Any, dims: tuple[int, ...], channel_axis: int | None) -> None:
         if is_distributed(data):
             raise TypeError("data is distributed: use the generic solvers with the distributed difference operators")
         values = np.asarray(check_array(data, "data", "; leave missing values out of data and of Op"))
@@ -37,7 +39,8 @@ class DataTerm:
         real = np.finfo(values.dtype).dtype
         self.dtype = np.result_type(real, np.complex64) if complex_image else real
         self._is_plain = channel_axis is None and not complex_image
-        self.rows, columns = self._sums() or (self.Op.norm() or 1.0,) * 2
+        weights: Any = self._sums() or (self.Op.norm() or 1.0,) * 2
+        self.rows, columns = weights
         self.columns = self._split(columns * (1 + 1j) if complex_image else columns) if np.ndim(columns) else columns
 
     def _split(self, x: NDArray) -> NDArray:

@@ -45,7 +45,7 @@ class DavisYinSolver(ThreeOperatorStart):
     array([0., 1., 3.])
     """
 
-    backtracks = True
+    _backtracks = True
 
     def define(self, proxf: Any, proxg: Any, x0: Any, tau: Any = None) -> None:
         if isinstance(proxg, list | tuple):
@@ -53,24 +53,24 @@ class DavisYinSolver(ThreeOperatorStart):
         self.pose(proxf, proxg, None, x0, tau=tau)
 
     def _adapts(self) -> bool:
-        return not self._searching
+        return not self._search
 
     def propose(self, c: Constants, scale: float) -> dict[str, Any]:
-        # For a convex h, this step and check_slope imply the sufficient decrease that the backtracking asks for.
-        return {"tau": 0.5 / c.lipschitz if self._searching else gradient_step(c.lipschitz, scale)}
+        # For a convex h, this step and the slope check imply the sufficient decrease that the backtracking asks for.
+        return {"tau": 0.5 / c.lipschitz if self._search else gradient_step(c.lipschitz, scale)}
 
     def conditions(self, s: Steps, c: Constants) -> Iterator[Condition]:
         yield gradient_condition(s.tau, c.lipschitz)
 
     def iterate(self, state: State, s: Steps) -> State:
-        problem, tau = self.problem, getattr(state, "tau", s.tau) if self._searching else s.tau
+        problem, tau = self.problem, getattr(state, "tau", s.tau) if self._search else s.tau
         w = governing_point(state, tau)
         x = problem.f.prox(w, tau)
         gradient = problem.gradient(x)
         u = combine(x, (s.tau / tau, x), (-s.tau / tau, w), (-s.tau, gradient))
         v = problem.terms[0].g.prox(u, s.tau)
-        if self._searching:
-            self.check_slope(x, gradient, v, problem.gradient(v))
+        if self._search:
+            self._check_slope(x, gradient, v, problem.gradient(v))
         y = combine((1 / s.tau, u), (-1 / s.tau, v))
         return State(x, [y], gradient=gradient, Ay=y, tau=s.tau)
 

@@ -128,9 +128,13 @@ class Driver(Solver):
         return self._hand_out()
 
     def _prepare(self, *args: Any, **keywords: Any) -> None:
-        self.options = options = Options(**{f.name: keywords.pop(f.name) for f in fields(Options) if f.name in keywords})
+        self.options = options = Options(
+            **{f.name: keywords.pop(f.name) for f in fields(Options) if f.name in keywords}
+        )
         self.niter, self.iiter, self.converged, self._inspected = options.niter, 0, False, 0
-        self._needs_cost = bool(options.show and self._logs_every_step or self.callbacks or options.tolerances.keys() & {"tol", "rtol"})
+        self._needs_cost = bool(
+            options.show and self._logs_every_step or self.callbacks or options.tolerances.keys() & {"tol", "rtol"}
+        )
         self._halted, self._handed_out, self.tstart = False, None, time.time()
         self.define(*args, **keywords)
         self._begin()
@@ -161,7 +165,11 @@ class Driver(Solver):
         return x
 
     def run(
-        self, x: Vector = None, niter: int | None = None, show: bool | None = None, itershow: Sequence[int] | None = None
+        self,
+        x: Vector = None,
+        niter: int | None = None,
+        show: bool | None = None,
+        itershow: Sequence[int] | None = None,
     ) -> Vector:
         """Iterate until ``iiter`` reaches ``niter``, a tolerance is met or a callback sets ``stop``; return x."""
         self._take_in(x)
@@ -237,5 +245,6 @@ class Driver(Solver):
 
     def _diverged(self) -> NoReturn:
         raise DivergenceError(
-            f"the iterates diverged (huge or not finite) by iteration {self.iiter}. Likely cause: {self._likely_cause()}"
+            f"the iterates diverged (huge or not finite) by iteration {self.iiter}. "
+            f"Likely cause: {self._likely_cause()}"
         ) from None

@@ -156,11 +156,13 @@ class RelaxedFBSolver(_ForwardBackward):
     def _room(s: Steps, c: Constants) -> float:
         return float(1 / s.tau - sum(sigma * l**2 for sigma, l in zip(s.sigma, c.L, strict=True)))
 
-    def _relaxation(self, s: Steps, c: Constants) -> float:
-        return best_relaxation(self._room(s, c), c.lipschitz)
+    def _relaxation(self, s: Steps) -> float:
+        return best_relaxation(self.problem, s, self._room)
 
     def conditions(self, s: Steps, c: Constants) -> Iterator[Condition]:
-        yield Condition("max(tau sum(sigma |L|^2), theta1 gamma1 |K|^2, theta2 gamma2 |M|^2) < 1", skew_norm(s, c) ** 2, 1)
+        yield Condition(
+            "max(tau sum(sigma |L|^2), theta1 gamma1 |K|^2, theta2 gamma2 |M|^2) < 1", skew_norm(s, c) ** 2, 1
+        )
         yield from relaxation_conditions("1/tau - sum(sigma |L|^2)", self._room(s, c), c.lipschitz, s.relax)
 
 

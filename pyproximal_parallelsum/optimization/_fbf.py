@@ -46,7 +46,7 @@ class _ForwardBackwardForward(BotHendrichSolver):
         x_move, corrections, blocks = [x_new, (-1, x)], [], []
         if self._corrects_gradient:
             gradient_new = problem.gradient(x_new)
-            self.check_slope(x, gradient, x_new, gradient_new)
+            self._check_slope(x, gradient, x_new, gradient_new)
             corrections += [(tau, gradient), (-tau, gradient_new)]
         for i, (term, b) in enumerate(pairs):
             theta1, theta2, gamma1, gamma2, sigma = (
@@ -100,7 +100,7 @@ class FBF_BHSolver(_ForwardBackwardForward):
     array([0.5, 4. ])
     """
 
-    backtracks = _corrects_gradient = True
+    _backtracks = _corrects_gradient = True
     _bound_text = "gamma < 1/(lipschitz + l), with l^2 = max(sum(|L|^2), |K|^2, |M|^2),"
 
     def _bound(self, mu: float, ell: float) -> float:

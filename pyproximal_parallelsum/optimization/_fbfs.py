@@ -36,7 +36,7 @@ class FBFSSolver(MonotoneSolver):
     """
 
     scheduled = ("tau",)
-    backtracks = _lets_steps_grow = True
+    _backtracks = _lets_steps_grow = True
     _limit, _fraction = 1.0, 0.9  # at the limit, the stiffest mode of a rotation or a gradient does not decay
 
     def start(self, x: Vector, y0: Any) -> State:
@@ -46,7 +46,7 @@ class FBFSSolver(MonotoneSolver):
         x, Bx = state.x, self.problem.gradient(state.x)
         x_new = self.problem.f.prox([x, (-s.tau, Bx)], s.tau)
         Bx_new = self.problem.gradient(x_new)
-        self.check_slope(x, Bx, x_new, Bx_new)
+        self._check_slope(x, Bx, x_new, Bx_new)
         return State(combine(x_new, (s.tau, Bx), (-s.tau, Bx_new)), solution=x_new)
 
     @property

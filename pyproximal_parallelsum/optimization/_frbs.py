@@ -37,7 +37,7 @@ class FRBSSolver(MonotoneSolver):
     """
 
     scheduled = ("tau",)
-    backtracks = _lets_steps_grow = True
+    _backtracks = _lets_steps_grow = True
     _limit = 0.5
 
     def start(self, x: Vector, y0: Any) -> State:
@@ -49,7 +49,7 @@ class FRBSSolver(MonotoneSolver):
         x, before = state.x, state.tau or s.tau
         x_new = self.problem.f.prox([x, (-s.tau - before, state.Bx), (before, state.B_previous)], s.tau)
         Bx_new = self.problem.gradient(x_new)
-        self.check_slope(x, state.Bx, x_new, Bx_new)
+        self._check_slope(x, state.Bx, x_new, Bx_new)
         return State(x_new, previous=x, Bx=Bx_new, B_previous=state.Bx, tau=s.tau)
 
 

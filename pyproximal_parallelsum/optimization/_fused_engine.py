@@ -14,7 +14,7 @@ from ._grid import MODELS, Grid, as_settings, padded_length
 _PIXELS_PER_THREAD = 20_000  # below this, handing work to a thread costs more than it saves
 _SWEEP_BYTES = 6 << 20  # the planes that one sweep has in flight should stay in cache
 _MOST_LEVELS = 16
-_PIXELS_PER_BATCH = 50_000_000
+_PIXELS_PER_BATCH = 20_000_000
 
 
 def fields_needed(penalty: Any, dtype: np.dtype) -> float:
@@ -37,16 +37,16 @@ class FusedEngine:
         self.shape = shape = kernel.shape_of(MODELS[model], len(dims), channels, isotropic, metric)
         self._sweep = kernel.sweep_kernel(shape)
         planes, fields = dims[0] if len(dims) > 1 else 1, shape.metric + metric
-        bands = split(planes, min(channels * math.prod(dims) // _PIXELS_PER_THREAD, planes // (8 * shape.reach)))
+        pixels = channels * math.prod(dims)
+        bands = split(planes, min(pixels // _PIXELS_PER_THREAD, planes // (8 * shape.reach)))
         ring_fields = 1 + shape.y - shape.q + (len(dims) if model == "ic" else 0)
         field_bytes = channels * math.prod(dims[1:-1]) * padded_length(dims[-1], dtype) * dtype.itemsize
-        level_bytes = field_bytes * (shape.reach * fields + kernel.RING_PLANES * ring_fields)
-        self.levels = max(1, min(_MOST_LEVELS, _SWEEP_BYTES // level_bytes, planes // (24 * shape.reach * len(bands))))
-        if planes < 64:  # too small for threads or cache to matter, but each call costs as much as an iteration
-            self.levels = max(self.levels, min(_MOST_LEVELS, _SWEEP_BYTES // level_bytes) * (len(bands) == 1))
-        self.levels = max(1, min(self.levels, 2 * _PIXELS_PER_BATCH // (channels * math.prod(dims))))
+        in_cache = _SWEEP_BYTES // (field_bytes * (shape.reach * fields + kernel.RING_PLANES * ring_fields))
+        # Rings and copied planes grow with the levels, and must stay small beside the state unless all is small.
+        affordable = planes // (24 * shape.reach * len(bands)) if pixels > 2 * _PIXELS_PER_THREAD else _MOST_LEVELS
+        self.levels = max(1, min(_MOST_LEVELS, in_cache, affordable, 5 * _PIXELS_PER_BATCH // pixels))
         #: How many iterations to run between looks at Ctrl-C.
-        self.batch = self.levels * max(1, min(64, _PIXELS_PER_BATCH // (self.levels * channels * math.prod(dims))))
+        self.batch = self.levels * max(1, min(64, _PIXELS_PER_BATCH // (self.levels * pixels)))
         halo = shape.reach * self.levels
         spare = len(bands) * self.levels * kernel.RING_PLANES * ring_fields + 2 * (len(bands) - 1) * halo * fields
         self.grid = Grid(dims, channels, fields, dtype, spare)
@@ -72,6 +72,7 @@ class FusedEngine:
 
     def configure(self, weights: tuple[float, float], bounds: tuple[float, float]) -> None:
         self._settings = kernel.Settings(*as_settings(weights, bounds, self.dtype))
+        self._sweep(*self._bands[0], np.empty((0, 7), self.dtype), self._settings)  # compile now, while Ctrl-C works
 
     def advance(self, steps: NDArray) -> None:
         """Run one iteration for each row of ``steps``, whose columns are ``kernel.Coefficients``."""

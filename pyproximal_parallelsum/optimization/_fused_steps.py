@@ -28,7 +28,8 @@ class FusedSteps:
     """θ₁, θ₂ and γ for any τ, with Huang et al.'s nested conditions just met."""
 
     def __init__(self, engine: FusedEngine, sample: Callable[[NDArray], NDArray], gamma: float) -> None:
-        self._engine, self._sample, self._last = engine, sample, {}
+        self._engine, self._sample = engine, sample
+        self._last: dict[str, NDArray] = {}
         ndim = engine.shape.ndim
         self.norm_D = (4 * ndim) ** 0.5
         self._norm_K = self.norm_D if engine.model == "ic" else 1.0

@@ -83,7 +83,9 @@ def solver_function(cls: type[Driver], without: tuple[str, ...] = ()) -> Callabl
         return (x, solver.y) if returny else x
 
     text = inspect.cleandoc(cls.__doc__ or name)
-    cut = min((text.find(title) for title in ("Notes\n-----", "Examples\n--------") if title in text), default=len(text))
+    cut = min(
+        (text.find(title) for title in ("Notes\n-----", "Examples\n--------") if title in text), default=len(text)
+    )
     entries = re.split(r"\n(?=\w+ :|\nReturns)", _SHARED)
     shared_text = "\n".join(entry for entry in entries if entry.partition(" ")[0] not in without)
     function.__doc__ = text[:cut].rstrip() + "\n" + shared_text + text[cut:]

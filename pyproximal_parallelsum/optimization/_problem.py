@@ -10,7 +10,7 @@ from ..operators._checks import as_numbers, check_array, check_number, working_d
 from ..operators._combination import combine
 from ..operators._linear import Linear
 from ..operators._memory import check_memory
-from ..operators._vectors import Vector, dot, is_distributed
+from ..operators._vectors import Vector, dot, flat, is_distributed
 from ._adapters import as_proximable, as_smooth
 from ._function import Function
 from ._stock import parameter_like, vector_like
@@ -105,23 +105,21 @@ class Problem:
     def __init__(
         self, proxf: Any, terms: Sequence[Any], x0: Any, proxh: Any, z: Any, lipschitz: Any, x_name: str = "x0"
     ) -> None:
-        self.shape = None
         if not is_distributed(x0):
             x0 = as_numbers(x0, x_name)
-            self.shape = x0.shape
             check_memory(_FEWEST_VECTORS * x0.size * working_dtype(x0.dtype).itemsize, f"{x_name} of shape {x0.shape}")
-        self.x0 = self.flatten(check_array(x0, x_name))
+        elif getattr(x0, "axis", 0) != 0:
+            raise ValueError(f"{x_name} is distributed along axis {x0.axis}, but pylops-mpi's operators need axis 0")
+        self._shape = getattr(x0, "local_shape", getattr(x0, "shape", None))
+        self.x0 = flat(check_array(x0, x_name))
         self.terms = [Term(source, self.x0, names, x_name) for source, names in terms]
         self.f = as_proximable(proxf, "proxf", self.x0)
         self.h = as_smooth(proxh, "proxh", self.x0)
         self.z = vector_like(z, "z", self.x0)
         self.stated_lipschitz = None if lipschitz is None else check_number(lipschitz, "lipschitz", zero=True)
 
-    def flatten(self, x: Vector) -> Vector:
-        return x if self.shape is None else x.ravel()
-
     def unflatten(self, x: Vector) -> Vector:
-        return x if self.shape is None else x.reshape(self.shape)
+        return x if self._shape is None or len(self._shape) == 1 else x.reshape(self._shape)
 
     def gradient(self, x: Vector) -> Vector:
         """That of ``h + <z, .>``; ``None`` if there are neither."""

@@ -58,7 +58,10 @@ class ReconstructionSolver(RestorationSolver):
 
     def _objective(self) -> dict[str, float]:
         x = self.engine.solution
-        return {"data": norm(self.term.forward(x) - self.term.data) ** 2 / 2, "penalty": self.penalty.value(x, self._split())}
+        return {
+            "data": norm(self.term.forward(x) - self.term.data) ** 2 / 2,
+            "penalty": self.penalty.value(x, self._split()),
+        }
 
     def _inspect(self, final: bool) -> None:
         if not abs(self._sample_solution()).max() < 1e30 * self._size + abs(np.clip(0, *self.bounds)):

@@ -3,12 +3,13 @@
 ``room`` is what is left of 1/τ once the dual steps have taken their share: the papers' β times the Lipschitz constant.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from ..operators._combination import combine
 from ..operators._vectors import Vector
-from ._steps import Condition, divide
+from ._problem import Constants, Problem
+from ._steps import Condition, Steps, divide
 
 
 def relaxed(old: Vector, new: Vector, relax: float) -> Vector:
@@ -25,9 +26,13 @@ def outer_load(tau: float, lipschitz: float) -> float:
     return min(0.99, 1 - (tau * lipschitz / 4) ** 0.5, 0.97 * (1 - tau * lipschitz / 2))
 
 
-def best_relaxation(room: float, lipschitz: float) -> float:
+def best_relaxation(problem: Problem, s: Steps, room: Callable[[Steps, Constants], float]) -> float:
     """Near the limit, but clear of it: at the limit some modes do not decay at all."""
-    return max(1.0, min(1.9, 0.98 * (2 - divide(lipschitz, 2 * room))))
+    lipschitz = problem.lipschitz(safe=True)
+    if lipschitz is None:
+        return 1.0
+    limit = 2 - divide(lipschitz, 2 * room(s, Constants(problem, lipschitz, safe=True)))
+    return max(1.0, min(1.9, 0.98 * limit))
 
 
 def relaxation_conditions(text: str, room: float, lipschitz: float, relax: float) -> Iterator[Condition]:

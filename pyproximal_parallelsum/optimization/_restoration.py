@@ -75,7 +75,9 @@ class RestorationSolver(Driver):
                 self._estimate.update(self.iiter, x, self._retune())
                 self.error = self._relative(self._estimate.error, x)
                 self.converged = self.accuracy is not None and self.error <= self.accuracy
-        if self.options.show and (self._checkpoint != checkpoint or time.time() - self._logged > _SECONDS_BETWEEN_LINES):
+        if self.options.show and (
+            self._checkpoint != checkpoint or time.time() - self._logged > _SECONDS_BETWEEN_LINES
+        ):
             self._logged = time.time()
             self._log.row(self.iiter, [self.error, self.accuracy or 0.0, self._logged - self.tstart])
 

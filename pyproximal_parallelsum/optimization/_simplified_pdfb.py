@@ -116,8 +116,8 @@ class SimplifiedPDFBSolver(ParallelSumSolver):
         loads = (divide(kl**2, 1 / s.theta1[i] - self._through_y(s, c, i)) for i, kl in enumerate(c.KL))
         return float(1 / s.tau - sum(loads))
 
-    def _relaxation(self, s: Steps, c: Constants) -> float:
-        return best_relaxation(self._room(s, c), c.lipschitz)
+    def _relaxation(self, s: Steps) -> float:
+        return best_relaxation(self.problem, s, self._room)
 
     def conditions(self, s: Steps, c: Constants) -> Iterator[Condition]:
         for i in (i for i, plain in enumerate(c.plain) if not plain):

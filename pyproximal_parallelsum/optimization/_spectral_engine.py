@@ -27,11 +27,14 @@ def fields_needed(penalty: Any, dtype: np.dtype) -> float:
 
 
 def _plan_transform(fields: NDArray, threads: int) -> list[tuple[Any, list[NDArray]]]:
-    """The axes of each pass, and its piece for each thread: first across the planes' own axes, then across the planes."""
+    """The axes of each pass, and its piece for each thread: first within the planes, then across them."""
     if fields.ndim == 3:
         return [([2], [fields])]
     inner = list(range(3, fields.ndim))
-    return [(inner, np.array_split(fields, threads, 2)), ([2], np.array_split(fields, min(threads, fields.shape[3]), 3))]
+    return [
+        (inner, np.array_split(fields, threads, 2)),
+        ([2], np.array_split(fields, min(threads, fields.shape[3]), 3)),
+    ]
 
 
 def _transform_in_place(transform: Any, piece: NDArray, axes: list[int]) -> None:
@@ -88,7 +91,9 @@ class SpectralEngine:
 
     def _run(self, stage: int, settings: kernel.Settings) -> None:
         grid = self.grid
-        run_all(self._stage, [(grid.mem, grid.layout, grid.homes, *b, stage, settings, self._spectra) for b in self._bands])
+        run_all(
+            self._stage, [(grid.mem, grid.layout, grid.homes, *b, stage, settings, self._spectra) for b in self._bands]
+        )
 
     def _transform(self, transform: Any) -> None:
         for axes, pieces in self._passes:

@@ -1,15 +1,17 @@
-"""The base of the splitting algorithms: it joins a recursion and its theorem to the problem, the steps and the driver."""
+"""The base of the splitting algorithms: it joins a recursion and its theorem to the problem and the driver."""
 
 import math
 from abc import abstractmethod
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from ..operators._combination import combine, distance, keep_freed_memory, same
-from ..operators._vectors import Vector, copy, epsilon, norm, seeded_like
+from ..operators._combination import keep_freed_memory, same
+from ..operators._vectors import Vector, copy, epsilon, norm
+from ._backtracking import LipschitzSearch, StepTooLong
 from ._balance import Balance, Coupling, first_scale
 from ._diagnostics import StepSizeWarning, check_adjoints, warn, wrong_adjoints
 from ._driver import Driver
@@ -37,18 +39,13 @@ class State(SimpleNamespace):
         super().__init__(x=x, duals=list(duals), solution=x if solution is None else solution, **others)
 
 
-class _StepTooLong(Exception):
-    """Backtracking found the Lipschitz estimate too small, and has raised it."""
-
-
 class SplittingSolver(Driver):
     """An algorithm is four short methods: ``define``, ``propose``, ``conditions`` and ``iterate``."""
 
     #: The steps that have a value for each term, and those that may be a schedule.
     per_term: tuple[str, ...] = ()
     scheduled: tuple[str, ...] = ()
-    #: Whether ``iterate`` calls ``check_slope``, and so can run with an unknown Lipschitz constant.
-    backtracks = False
+    _backtracks = False  # whether iterate calls _check_slope, and so can run with an unknown Lipschitz constant
     _lets_steps_grow = False  # whether its backtracking is proven for steps that also grow
     _x_name = "x0"
     _ceiling = 2.0  # the largest useful scale, times the Lipschitz constant
@@ -69,7 +66,7 @@ class SplittingSolver(Driver):
     def iterate(self, state: Any, s: Steps) -> State:
         """Return the state after one more iteration."""
 
-    def _relaxation(self, s: Steps, c: Constants) -> float:
+    def _relaxation(self, s: Steps) -> float:
         """The automatic relaxation for the other steps."""
         return 1.0
 
@@ -98,13 +95,15 @@ class SplittingSolver(Driver):
         problem = self.problem
         check_adjoints(problem.operators)
         known = problem.lipschitz(safe=bool(self._free))
-        self._lipschitz_is_known, self._searching = known is not None, known is None and bool(self._free)
-        if self._searching and not (self.backtracks and self._automatic):
-            raise ValueError(
-                f"the Lipschitz constant of {problem.h.name} is unknown and this method has no backtracking: "
-                "pass lipschitz=, or give every step"
-            )
-        self._lipschitz = self._first_slope = self._probe_slope() if self._searching else known or 0.0
+        self._search = None
+        if known is None and self._free:
+            if not (self._backtracks and self._automatic):
+                raise ValueError(
+                    f"the Lipschitz constant of {problem.h.name} is unknown and this method has no backtracking: "
+                    "pass lipschitz=, or give every step"
+                )
+            self._search = LipschitzSearch(problem.h, problem.x0, self._lets_steps_grow)
+        self._lipschitz = self._search.value if self._search else known or 0.0
         self.state: Any = self.start(problem.x0, self.options.y0)
         c = Constants(problem, self._lipschitz, safe=bool(self._free))
         self._scale = self._implied_scale(c) if self._free else 1.0
@@ -139,50 +138,28 @@ class SplittingSolver(Driver):
             values["relax"] = 1.0
         if self._free and given.names:
             values = fit(values, self._free, lambda s: self.conditions(s, c), given.cases())
-        if "relax" in given.missing and self._lipschitz_is_known:
-            values["relax"] = self._relaxation(Steps(**values | given.largest()), c)
+        if "relax" in given.missing:
+            values["relax"] = self._relaxation(Steps(**values | given.largest()))
         self._chosen = values
         self.steps = Steps(**values | given.at(self.iiter))
 
-    def _probe_slope(self) -> float:
-        """A first, low, estimate of the Lipschitz constant."""
-        x, h = self.problem.x0, self.problem.h
-        direction = seeded_like(x, seed=2)
-        gradient = h.grad(x)
-        for size in (1e-3 * norm(x) or 1e-3, norm(gradient) or 1.0):  # a tiny move may be lost in rounding
-            change = norm(combine(h.grad(combine(x, (size / norm(direction), direction))), (-1, gradient)))
-            if change > 100 * epsilon(x) * norm(gradient):
-                return change / size
-        return 1.0
-
-    def check_slope(self, x: Vector, gradient: Vector, x_new: Vector, gradient_new: Vector) -> None:
+    def _check_slope(self, x: Vector, gradient: Vector, x_new: Vector, gradient_new: Vector) -> None:
         """When backtracking, start the iteration again with shorter steps if the gradient changed too fast."""
-        if not self._searching:
-            return
-        allowed = self._lipschitz * distance(x_new, x)
-        rounding = 16 * epsilon(x) * (norm(gradient) + self._lipschitz * norm(x))
-        change = distance(gradient_new, gradient)
-        if not change <= allowed + rounding:
-            self._lipschitz *= 1.5
-            if not self._lipschitz < 1e30 * self._first_slope:
-                raise FloatingPointError
-            self._choose_steps()
-            raise _StepTooLong
-        if self._lets_steps_grow and rounding < allowed / 2 > change and self._lipschitz > 1e-9 * self._first_slope:
-            self._lipschitz /= 1.1
-            self._choose_steps()
+        if self._search:
+            self._search.observe(x, gradient, x_new, gradient_new)
 
     def _advance(self, most: int) -> None:
         keep_freed_memory()
         if self._given.schedules:
             self.steps = Steps(**self._chosen | self._given.at(self.iiter))
-        while True:
-            try:
+        state = None
+        while state is None:
+            if self._search and self._search.value != self._lipschitz:
+                self._lipschitz = self._search.value
+                self._choose_steps()
+            with suppress(StepTooLong):
                 state = self.iterate(self.state, self.steps)
-            except _StepTooLong:
-                continue
-            self.state, self.iiter = state, self.iiter + 1
-            break
+        self.state, self.iiter = state, self.iiter + 1
         self._review_balance()
 
     def _review_balance(self) -> None:
@@ -203,7 +180,7 @@ class SplittingSolver(Driver):
     def _move_to(self, x: Vector) -> None:
         x = vector_like(x, "x", self.problem.x0)
         if not same(x, self.state.solution):
-            self.state = self.start(x, self.y)
+            self.state, self.converged = self.start(x, self.y), False
 
     def _variables(self) -> tuple[Vector, Sequence[Vector]]:
         return self.state.x, self.state.duals

@@ -57,7 +57,9 @@ class GivenSteps:
             elif len(numbers) == 1:
                 self.constant[name] = numbers[0]
             elif name in per_term and (terms > 1 or name not in scheduled):
-                raise ValueError(f"{name} has {len(numbers)} values, but it needs one, or one for each of {terms} terms")
+                raise ValueError(
+                    f"{name} has {len(numbers)} values, but it needs one, or one for each of {terms} terms"
+                )
             elif name not in scheduled:
                 raise ValueError(f"{name} must be a single number: this solver's theorem allows no schedule for it")
             elif len(numbers) < niter:
@@ -68,7 +70,9 @@ class GivenSteps:
         self.missing = [name for name in steps if name not in self.names]
 
     def at(self, iteration: int) -> Values:
-        return self.constant | {name: values[min(iteration, len(values) - 1)] for name, values in self.schedules.items()}
+        return self.constant | {
+            name: values[min(iteration, len(values) - 1)] for name, values in self.schedules.items()
+        }
 
     def largest(self) -> Values:
         return self.constant | {name: max(values) for name, values in self.schedules.items()}

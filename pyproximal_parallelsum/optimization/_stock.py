@@ -11,10 +11,22 @@ from typing import Any
 import numpy as np
 from pylops.utils.backend import get_array_module
 
-from ..operators._checks import as_numbers, check_array, check_number
-from ..operators._combination import combine, flatten
+from ..operators._checks import as_numbers, check_array, check_layout, check_number
+from ..operators._combination import combine, distance, flatten
 from ..operators._linear import Linear
-from ..operators._vectors import Vector, dot, dtype_of, in_precision, is_complex, is_distributed, length, locally, norm
+from ..operators._vectors import (
+    Vector,
+    dot,
+    dtype_of,
+    flat,
+    in_precision,
+    is_complex,
+    is_distributed,
+    length,
+    locally,
+    norm,
+    seeded_like,
+)
 from ._function import Foreign, Function
 
 
@@ -27,7 +39,8 @@ def vector_like(value: Any, name: str, like: Vector) -> Vector:
     vector = check_array(value, name)
     if length(vector) != length(like):
         raise ValueError(f"{name} has {length(vector)} values, but its shape must fit a vector of {length(like)}")
-    vector = vector if is_distributed(vector) else get_array_module(like).asarray(vector).ravel()
+    vector = flat(vector if is_distributed(vector) else get_array_module(like).asarray(vector))
+    check_layout(vector, name, like, "the vector it goes with")
     return in_precision(vector, np.finfo(dtype_of(like)).dtype)
 
 
@@ -166,7 +179,9 @@ class L2(Function):
             return combine((damping, x), (1 - damping, self.b), (-tau * damping, self.q))
         x = combine(x)
         if (is_complex(x) or is_complex(self.b)) and self.Op.is_real:
-            raise TypeError(f"{self.name}.Op is real and its prox would drop the imaginary part: give it a complex dtype")
+            raise TypeError(
+                f"{self.name}.Op is real and its prox would drop the imaginary part: give it a complex dtype"
+            )
         self._solver = self._solver or self._linear_solver()
         return self._solver.prox(x, tau)
 
@@ -176,6 +191,28 @@ class L2(Function):
         source.b, source.q, source.alpha = self.b, self.q, 1.0
         source.OpTb = combine((self.sigma, self.Op.rmatvec(self.b)))
         return Foreign(source, self.name, self.Op.domain)
+
+
+class DerivedL2(Foreign):
+    """A subclass of ``L2``. It is called as it is, and has the constant of ``L2`` if it still has its gradient."""
+
+    _twin: L2 | None = None
+
+    def lipschitz(self, safe: bool) -> float | None:
+        stated = super().lipschitz(safe)
+        if stated is None and safe and not self._twin:
+            twin, x = L2(self.source, self.name, self._like), seeded_like(self._like, seed=3)
+            x = combine((1 + (0 if twin.b is None else norm(twin.b)), x))  # large enough to show beside the data
+            expected = twin.grad(x)
+            self._twin = twin if distance(self.grad(x), expected) <= 1e-5 * norm(expected) else None
+        return self._twin.lipschitz(safe) if self._twin else stated
+
+
+class Chain(Foreign):
+    """pyproximal evaluates a chain by feeding one function's value to the other, which means nothing."""
+
+    def value(self, x: Vector) -> float:
+        return math.nan
 
 
 class Huber(Foreign):

@@ -28,7 +28,9 @@ def compare(model):
     print(f"  PrimalDual: {len(peer)} iterations of {1e3 * one:.1f} ms, error {peer[-1, 1]:.3f}")
     print(f"  denoise: {result.iterations} iterations, {1e3 * ours:.0f} ms, error {measure(result.x)[0]:.3f}")
     print(f"  {'' if reached else 'over '}{len(peer) * one / ours:.0f}x sooner, in {ours / one:.1f} of its iterations")
-    curve = restart(lambda tol: baseline.denoise(model, tol=tol), [1e-2, 3e-3, 1e-3, 4e-4, 2e-4], measure, lambda _: False, 3)
+    curve = restart(
+        lambda tol: baseline.denoise(model, tol=tol), [1e-2, 3e-3, 1e-3, 4e-4, 2e-4], measure, lambda _: False, 3
+    )
     return "RMS error (grey levels)", {"denoise": curve, "pyproximal PrimalDual": peer}
 
 

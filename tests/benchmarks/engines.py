@@ -28,7 +28,9 @@ def report():
 
     D1, D2, L1 = baseline.stock_operators(b.shape)
     objects = pyproximal.L2(b=b.ravel()), pyproximal.L21(2, 7.7), D1, np.zeros(b.size), 0.1, 1.2
-    ours, theirs = per_iteration([lambda n, solver=solver: solver(*objects, niter=n) for solver in (pps.CondatVu, PrimalDual)], 30)
+    ours, theirs = per_iteration(
+        [lambda n, solver=solver: solver(*objects, niter=n) for solver in (pps.CondatVu, PrimalDual)], 30
+    )
     print(f"CondatVu iteration: {1e3 * ours:.1f} ms, {theirs / ours:.1f}x faster than PrimalDual's on the same objects")
 
     norms = pyproximal.L1(7.7), pyproximal.L1(21.5)
@@ -37,4 +39,4 @@ def report():
             keywords = {"engine": "generic"} if name == "SimplifiedPDFB" else {}
             terms = image_term(model, (7.7, 21.5), b.shape), stock
             ours, theirs = per_iteration([stepper(name, term, **keywords) for term in terms], 10, 5)
-            print(f"generic {name}, {model}: {1e3 * ours:.1f} ms on our operators, {theirs / ours:.1f}x faster than on stock ones")
+            print(f"generic {name}, {model}: {1e3 * ours:.1f} ms, {theirs / ours:.1f}x faster than on stock operators")

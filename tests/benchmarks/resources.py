@@ -23,7 +23,9 @@ def picture(shape, dtype="float32"):
     rng, image = np.random.default_rng(0), np.empty(shape, dtype)
     rest = sum(np.ix_(*(np.arange(n) for n in shape[1:])))
     for i in range(shape[0]):
-        image[i] = 100 + 50 * np.sin((i + rest) / 40) + 60 * ((i // 90 + rest // 70) % 2) + 15 * rng.standard_normal(shape[1:])
+        image[i] = (
+            100 + 50 * np.sin((i + rest) / 40) + 60 * ((i // 90 + rest // 70) % 2) + 15 * rng.standard_normal(shape[1:])
+        )
     return image
 
 
@@ -84,7 +86,9 @@ def rank_job(side):
     b[:] = picture(b.local_shape, "float64")
     operators = {"M": pps.MPIBackwardDifference(dims), "L": pps.MPIFirstDifference(dims)}
     solver = pps.SimplifiedPDFBSolver()
-    solver.setup(None, pps.ParallelSum(pyproximal.L1(8), pyproximal.L1(20), **operators), b.ravel(), proxh=MPIL2(b=b.ravel()))
+    solver.setup(
+        None, pps.ParallelSum(pyproximal.L1(8), pyproximal.L1(20), **operators), b.ravel(), proxh=MPIL2(b=b.ravel())
+    )
     each = seconds(solver.step, 15)
     peak = MPI.COMM_WORLD.allreduce(memory("VmHWM") - before, MPI.MAX)
     return (each, peak) if b.rank == 0 else None

@@ -11,6 +11,7 @@ from pathlib import Path
 
 sys.path.append(str(Path(__file__).resolve().parents[1]))  # for the tests' Castle loader and problems
 
+import accuracy  # noqa: E402
 import denoising  # noqa: E402
 import engines  # noqa: E402
 import resources  # noqa: E402
@@ -22,6 +23,7 @@ import pyproximal_parallelsum as pps  # noqa: E402
 
 SECTIONS = {
     "denoise": denoising.report,
+    "accuracy": accuracy.report,
     "tv": total_variation.report,
     "engines": engines.report,
     "ct": tomography.report,

@@ -19,7 +19,7 @@ def seconds(function, repeats=9):
 
 
 def per_iteration(runs, count, repeats=7):
-    """For each ``run(niter)``, the time of one iteration without the set-up. The runs take turns, to share any noise."""
+    """For each ``run(niter)``, the time of one iteration without the set-up. They take turns, to share any noise."""
     times = [[seconds(lambda: run(1 + count), 1) - seconds(lambda: run(1), 1) for run in runs] for _ in range(repeats)]  # noqa: B023
     return np.median(times, axis=0) / count
 
@@ -71,13 +71,13 @@ def time_to(curve, level, column=1):
 def draw(panels, path):
     columns = min(len(panels), 3)
     rows = -(-len(panels) // columns)
-    figure, axes = plt.subplots(rows, columns, figsize=(4.6 * columns, 3.8 * rows), layout="constrained", squeeze=False)
+    figure, axes = plt.subplots(rows, columns, figsize=(4.6 * columns, 4.2 * rows), layout="constrained", squeeze=False)
     for axis, (title, (label, curves)) in zip(axes.flat, panels.items(), strict=False):
         for name, curve in curves.items():
             axis.loglog(curve[:, 0], curve[:, 1], "o-" if len(curve) < 20 else "-", markersize=3, label=name)
         axis.set(title=title, xlabel="seconds", ylabel=label)
         axis.grid(alpha=0.3)
-        axis.legend(fontsize=8)
+        axis.legend(fontsize=8, loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=2, frameon=False)
     for axis in axes.flat[len(panels) :]:
         axis.remove()
     figure.savefig(path, dpi=90)

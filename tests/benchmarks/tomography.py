@@ -29,8 +29,17 @@ def report():
     result, own = ours(full_output=True), seconds(ours, 3)
     error, excess = measure(result.x)
     tau = 1.9 / abs((A.H @ A).eigs(1, symmetric=True)[0])
-    arguments = pyproximal.Box(0), pyproximal.L21(2, WEIGHT), pps.FirstDifference(DIMS), np.zeros(DIMS), tau, 1 / (8 * tau)
-    peer = follow(lambda f: pps.PDFP(*arguments, proxh=misfit, niter=30000, callback=f), measure, lambda e: e[0] <= 4e-4, 100)
+    arguments = (
+        pyproximal.Box(0),
+        pyproximal.L21(2, WEIGHT),
+        pps.FirstDifference(DIMS),
+        np.zeros(DIMS),
+        tau,
+        1 / (8 * tau),
+    )
+    peer = follow(
+        lambda f: pps.PDFP(*arguments, proxh=misfit, niter=30000, callback=f), measure, lambda e: e[0] <= 4e-4, 100
+    )
     print(f"reconstruct: {result.iterations} iterations, {own:.1f} s, RMS error {error:.1e}, objective +{excess:.1e}")
     for goal, level, column in (("4e-4 RMS", 4e-4, 1), ("1e-4 of the objective", 1e-4, 2)):
         theirs = time_to(peer, level, column)

@@ -38,7 +38,9 @@ def odl_pdhg(odl, callback):
     D, x = odl.Gradient(space, pad_mode="symmetric"), space.element(B.copy())
     f = 0.5 * odl.functionals.L2NormSquared(space).translated(B)
     g = WEIGHT * odl.functionals.GroupL1Norm(D.range)
-    odl.solvers.pdhg(x, f, g, D, 600, tau=1.0, sigma=0.99 / 8, gamma_primal=0.5, callback=lambda x: callback(x.asarray()))
+    odl.solvers.pdhg(
+        x, f, g, D, 600, tau=1.0, sigma=0.99 / 8, gamma_primal=0.5, callback=lambda x: callback(x.asarray())
+    )
 
 
 def peers(isotropic, measure):
