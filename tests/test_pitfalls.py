@@ -166,3 +166,14 @@ def test_a_subclass_of_l2_has_its_constant_only_while_it_has_its_gradient():
     np.testing.assert_allclose(pps.PDFP(None, L1(), None, np.zeros(4), proxh=same(b=B)), SOFT, atol=1e-9)
     with pytest.raises(ValueError, match="pass lipschitz="):
         pps.PDFP(None, L1(), None, np.zeros(4), proxh=steeper(b=B))
+
+
+def test_ct2d_is_given_single_precision():
+    """A stand-in for pylops.medical.CT2D, which needs ASTRA."""
+
+    def project(x):
+        assert x.dtype == np.float32
+        return x
+
+    Op = type("CT2D", (pylops.FunctionOperator,), {})(project, project, 4, dtype="float32")
+    np.testing.assert_allclose(prox_by_solver(L1(), A=Op), SOFT, atol=1e-5)

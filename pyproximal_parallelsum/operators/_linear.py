@@ -77,6 +77,8 @@ class Linear:
         if is_complex(x) and self.is_real:
             real, imaginary = (self._apply(method, locally(part, x)) for part in (_real_part, _imaginary_part))
             return locally(lambda a, b: a + 1j * b, real, imaginary)
+        if type(self.Op).__name__ == "CT2D":  # it computes in single precision, and warns of any other
+            x = in_precision(x, np.dtype(np.float32))
         result = in_precision(method(x), self._precision)
         self._has_made_complex |= is_complex(result) and not is_complex(x)
         return result

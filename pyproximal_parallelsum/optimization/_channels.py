@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from ..operators._checks import check_axes
 from ._diagnostics import warn
 
-_SLAB = 1 << 15  # elements converted at a time, so that no temporary is as large as the image
+_SLAB = 1 << 14  # elements converted at a time, so that no temporary is as large as the image
 
 
 class Channels:

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..operators._checks import check_number
+from ..operators._combination import distance
 from ._denoising import Denoising, Image
 from ._restoration import ACCURACY, RestorationSolver
 
@@ -60,7 +61,7 @@ class Denoiser(RestorationSolver):
         """Put an inherited engine's variables in this problem's units, and its x at the same distance from the data."""
         engine, units = self.engine, earlier.problem.unit / self.problem.unit
         offset = (engine.x - engine.b) * units
-        engine.x[...] = self.problem.load(engine.b) + offset
+        engine.x[...] = engine.solution[...] = self.problem.load(engine.b) + offset
         for variable in primal:
             variable *= units
         for variable in dual:
@@ -70,6 +71,10 @@ class Denoiser(RestorationSolver):
         # The estimate is less sure for weights that leave few regions, or that make the second term the cheap one.
         alpha1, alpha2 = self.penalty.weights
         unusual = alpha1 > 0.25 or (self.penalty.model != "tv" and alpha2 < 1.5 * alpha1)
+        if min(alpha1, alpha2) < 1e-6 and self.iiter >= self._earliest_stop:
+            # The duals of a negligible weight may never settle, but the minimiser is within 36 weights of the data.
+            data = self._sample_solution(self.engine.b).clip(*self.problem.bounds)
+            error = min(error, distance(x, data) / x.size**0.5 + 36 * min(alpha1, alpha2))
         # Noise widens the image's range, so the result's is used, within reason.
         return self._margin() * (1 + unusual) * error / min(max(float(np.ptp(x)), 0.4), 1)
 

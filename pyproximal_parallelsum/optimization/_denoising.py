@@ -15,7 +15,7 @@ from ._channels import Channels
 from ._penalty import Penalty, check_bounds, check_model, check_weights
 
 MISSING_PIXELS = "; for missing pixels use reconstruct with a mask, such as pylops.Restriction"
-_HUGE = 1e15  # no dual variable of data with range 1 comes near this, so a larger weight changes nothing
+_HUGE = 1e15  # no variable comes near this for data of range 1, so a weight or bound beyond it changes nothing
 _FEWEST_FIELDS = 5
 
 
@@ -60,7 +60,7 @@ class Denoising:
         model = "mic" if model == "tgv" and len(self.channels.dims) == 1 else model  # on a line they are the same
         self.penalty = Penalty(model, (alpha1, alpha2), bool(isotropic), self.channels.count, self.channels.dims)
         lower, upper = ((bound - self.centre) / self.unit for bound in self.user_bounds)
-        self.bounds = lower, upper
+        self.bounds = -math.inf if lower < -_HUGE else lower, math.inf if upper > _HUGE else upper
         self.is_bounded = self.user_bounds != (-math.inf, math.inf)
         self.is_trivial = self.penalty.is_zero or low == high or lower == upper
 
@@ -75,15 +75,18 @@ class Denoising:
                 squares.append(np.square(np.subtract(ahead, behind, dtype=float) / self.unit).mean())
         return math.sqrt(sum(squares) / max(len(squares), 1)) or 1e-3
 
-    def load(self, channels: NDArray, array: NDArray | None = None) -> NDArray:
-        """Write the image, or an array like it, to an engine's field."""
-        for theirs, ours in self.channels.slabs(self.image.values if array is None else array, channels):
-            slab = np.subtract(theirs, self.centre, dtype=float)
-            ours[...] = np.divide(slab, self.unit, out=slab)
-        return channels
+    def load(self, *fields: NDArray, array: NDArray | None = None) -> NDArray:
+        """Write the image, or an array like it, to each of an engine's fields, and return the first."""
+        source = self.image.values if array is None else array
+        for pairs in zip(*(self.channels.slabs(source, field) for field in fields), strict=True):
+            slab = np.subtract(pairs[0][0], self.centre, dtype=float)
+            slab /= self.unit
+            for _, ours in pairs:
+                ours[...] = slab
+        return fields[0]
 
     def rescaled(self, array: NDArray | None = None) -> NDArray:
-        return self.load(np.empty((self.channels.count, *self.channels.dims)), array)
+        return self.load(np.empty((self.channels.count, *self.channels.dims)), array=array)
 
     def restore(self, channels: NDArray | None) -> NDArray:
         """An engine's solution in the user's arrangement and units; with ``None``, the image within the bounds."""

@@ -52,9 +52,8 @@ class FusedPrimalDualSolver(Denoiser):
         else:
             self.problem.image.check_memory(fields_needed(penalty, dtype), dtype.itemsize)
             self.engine = engine = FusedEngine(penalty.model, penalty.dims, penalty.channels, penalty.isotropic, dtype)
-            engine.x[...] = self.problem.load(engine.b)
+            self.problem.load(engine.b, engine.x, engine.solution)
         engine.configure(penalty.weights, self.problem.bounds)
-        engine.solution[...] = engine.x
         # y has the size of the image's slope and its duals that of the weights, so small weights need a long step.
         gamma = max(0.1, 0.02 * self.problem.slope / max(min(penalty.weights), 1e-12))
         self._steps = FusedSteps(engine, self._sample, gamma)

@@ -43,7 +43,7 @@ class FusedEngine:
         field_bytes = channels * math.prod(dims[1:-1]) * padded_length(dims[-1], dtype) * dtype.itemsize
         in_cache = _SWEEP_BYTES // (field_bytes * (shape.reach * fields + kernel.RING_PLANES * ring_fields))
         # Rings and copied planes grow with the levels, and must stay small beside the state unless all is small.
-        affordable = planes // (24 * shape.reach * len(bands)) if pixels > 2 * _PIXELS_PER_THREAD else _MOST_LEVELS
+        affordable = planes // (30 * shape.reach * len(bands)) if pixels > 2 * _PIXELS_PER_THREAD else _MOST_LEVELS
         self.levels = max(1, min(_MOST_LEVELS, in_cache, affordable, 5 * _PIXELS_PER_BATCH // pixels))
         #: How many iterations to run between looks at Ctrl-C.
         self.batch = self.levels * max(1, min(64, _PIXELS_PER_BATCH // (self.levels * pixels)))

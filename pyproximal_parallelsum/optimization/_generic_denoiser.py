@@ -28,8 +28,8 @@ class _SolverAsEngine:
 
     dtype = np.dtype(np.float64)
 
-    def __init__(self, solver: Any, shape: tuple[int, ...]) -> None:
-        self.solver, self._shape = solver, shape
+    def __init__(self, solver: Any, b: NDArray) -> None:
+        self.solver, self.b, self._shape = solver, b, b.shape
 
     @property
     def solution(self) -> NDArray:
@@ -58,7 +58,7 @@ class GenericDenoiser(Denoiser):
             setup(box, term.proxg, term.L, b, **({} if self._name == "DFBS" else {"proxh": pyproximal.L2(b=b)}))
         else:
             raise ValueError(f"solver {self._name!r} has no parallel sums, so it applies to model 'tv' only")
-        self.engine = _SolverAsEngine(solver, b.shape)
+        self.engine = _SolverAsEngine(solver, b)
 
     def _iterate(self, most: int) -> int:
         solver = self.engine.solver

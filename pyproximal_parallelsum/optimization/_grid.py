@@ -7,6 +7,8 @@ from numpy.typing import NDArray
 
 from ..kernels._simd import VECTOR_BYTES
 from ..kernels._stencil import IC, MIC, TGV, TV, Layout
+from ..operators._pool import run_all
+from ..operators._threads import split
 
 MODELS = {"tv": TV, "ic": IC, "mic": MIC, "tgv": TGV}
 
@@ -36,7 +38,9 @@ class Grid:
         # The mask row before the fields and a row after them keep masked reads of neighbours inside the allocation.
         start = lanes + pitch
         self.spare = start + planes * self.plane_size
-        memory = np.zeros(self.spare + spare * self.field_size + pitch + 2 * lanes, dtype)
+        memory = np.empty(self.spare + spare * self.field_size + pitch + 2 * lanes, dtype)
+        # Touching new pages can take as long as a third of the iterations, so the threads share it.
+        run_all(np.copyto, [(memory[slice(*run)], 0) for run in split(memory.size, memory.nbytes >> 21)])
         self.mem = memory[-memory.ctypes.data % VECTOR_BYTES // dtype.itemsize :]
         self.mem[lanes : lanes + dims[-1] - 1] = 1
         self.homes = start + self.plane_size * np.arange(planes)

@@ -59,8 +59,9 @@ class RestorationSolver(Driver):
         pixels = self.penalty.channels * math.prod(self.penalty.dims)
         return self._safety * float(min(max(1e5 / pixels, 1), 50) ** 0.25)
 
-    def _sample_solution(self) -> NDArray:
-        return sample(self.engine.solution, len(self.penalty.dims), _SOLUTION_SAMPLE)
+    def _sample_solution(self, field: NDArray | None = None) -> NDArray:
+        """A sample of the solution, or of another field at the same pixels."""
+        return sample(self.engine.solution if field is None else field, len(self.penalty.dims), _SOLUTION_SAMPLE)
 
     def _sample(self, array: NDArray) -> NDArray:
         return sample(array, len(self.penalty.dims), _TUNING_SAMPLE)

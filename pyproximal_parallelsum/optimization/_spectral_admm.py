@@ -60,13 +60,12 @@ class SpectralADMMSolver(Denoiser):
         if inherits:
             self._carry_over(earlier, [view(name) for name in "pqs" for view in (engine.variable, engine.target)], [])
         else:
-            engine.x[...] = problem.load(engine.b)
+            problem.load(engine.b, engine.x, engine.solution)
             self._penalties.guess(penalty.weights, problem.slope)
             if problem.is_bounded:
                 np.clip(engine.b, *problem.bounds, out=engine.target("s")[0])
                 engine.target("s")[...] *= engine.penalties["s"]
         engine.configure(penalty.weights, problem.bounds)
-        engine.solution[...] = engine.x
 
     def _iterate(self, most: int) -> int:
         self.engine.advance(RELAXATION)
