@@ -115,5 +115,5 @@ def _split_and_gap(run: Denoiser, x: NDArray) -> tuple[NDArray | None, float]:
         exact = np.clip(problem.rescaled(), *problem.bounds)
         gap = abs(float(((rescaled - exact) * (rescaled + exact - 2 * problem.rescaled())).sum())) / 2
     else:
-        gap = duality_gap(problem, rescaled, y, run.engine.read("p"), None if y is None else run.engine.read("q"))
+        gap = duality_gap(problem, rescaled, y, *run._final_duals())
     return None if y is None else problem.unit * y.astype(float), problem.unit**2 * gap

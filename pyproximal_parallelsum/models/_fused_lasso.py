@@ -70,8 +70,7 @@ def fused_lasso(
     misfit = pyproximal.L2(b=b.astype(float))
     misfit.Op = A  # set afterwards, because the constructor would form a dense normal matrix
     solver = AcceleratedGradientSolver()
-    solver._is_exposed = False
-    solver._set_callback(callback)
+    solver._behind_function(callback)
     tol = 1e-10 if tol is None else check_number(tol, "tol", zero=True)
     niter = 100_000 if niter is None else niter
     x = solver._solve(penalty, x0, tol, proxh=misfit, niter=niter, show=show, itershow=(10, 10, 100)).astype(b.dtype)

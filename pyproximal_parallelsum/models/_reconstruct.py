@@ -89,8 +89,7 @@ def reconstruct(
     penalty = Penalty(model, weights, bool(isotropic), channels.count, channels.dims)
     name = "spectral" if model == "ic" and not penalty.is_zero else "fused"
     solver = SpectralReconstructionSolver() if name == "spectral" else FusedReconstructionSolver()
-    solver._is_exposed = False
-    solver._set_callback(callback)
+    solver._behind_function(callback)
     x = solver._solve(term, penalty, limits, x0, tol or None, niter=50_000 if niter is None else niter, show=show)
     if not full_output:
         return x

@@ -72,8 +72,7 @@ def choose_weights(problem: Denoising, noise: float | None) -> tuple[tuple[float
         return alpha, alpha * quotient
 
     def solve(data: NDArray, pair: tuple[float, float]) -> NDArray:
-        solver = FusedPrimalDualSolver()
-        solver._is_exposed = False
+        solver = FusedPrimalDualSolver()._behind_function()
         keywords = {"model": model, "isotropic": isotropic, "bounds": problem.bounds if problem.is_bounded else None}
         solver._prepare(data, pair[0] if model == "tv" else pair, channel_axis=0, **keywords)
         solver.accuracy = None

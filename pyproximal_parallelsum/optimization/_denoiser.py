@@ -50,6 +50,10 @@ class Denoiser(RestorationSolver):
     def _start(self, dtype: np.dtype, earlier: Any) -> None:
         """Create ``engine`` and load the problem, or take over that of ``earlier``."""
 
+    def _final_duals(self) -> tuple[NDArray, NDArray | None]:
+        """p and q, for the duality gap. This may move the engine on, so it ends the run."""
+        return self.engine.read("p"), None if self.penalty.model == "tv" else self.engine.read("q")
+
     def _inherits(self, earlier: Any, dtype: np.dtype) -> bool:
         if type(earlier) is not type(self) or earlier.problem.is_trivial or self.problem.is_trivial:
             return False

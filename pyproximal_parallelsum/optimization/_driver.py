@@ -6,7 +6,7 @@ import time
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
-from typing import Any, NoReturn
+from typing import Any, NoReturn, Self
 
 import numpy as np
 from pyproximal.optimization.basesolver import Solver
@@ -74,11 +74,14 @@ class Driver(Solver):
         if self.callbacks is not None:  # the wrappers form a cycle that would keep large arrays alive
             super()._registercallbacks()
 
-    def _set_callback(self, callback: Any) -> None:
+    def _behind_function(self, callback: Any = None) -> Self:
+        """Prepare for a run in which the user does not see this object."""
+        self._is_exposed = False
         if callback is not None:
             if not callable(callback):
                 raise TypeError(f"callback must be callable, not {callback!r}")
             self.callback = callback
+        return self
 
     define: Callable[..., None]
 

@@ -59,12 +59,16 @@ class FusedPrimalDualSolver(Denoiser):
         self._steps = FusedSteps(engine, self._sample, gamma)
         self._marked = 0
 
-    def _iterate(self, most: int) -> int:
+    def _iterate(self, most: int, relax: float = RELAXATION) -> int:
         counts = self.iiter + np.arange(min(most, self.engine.batch))
         tau = 4 / (np.minimum(counts, LAST_REVIEW) + 4)
         step = tau / (1 + tau)
-        self.engine.advance(self._steps.rows(tau, step, step, step, RELAXATION))
+        self.engine.advance(self._steps.rows(tau, step, step, step, relax))
         return len(tau)
+
+    def _final_duals(self) -> tuple[NDArray, NDArray | None]:
+        self._iterate(1, relax=1.0)  # over-relaxed duals swing about their limit; one plain step lands near it
+        return super()._final_duals()
 
     def _retune(self) -> NDArray:
         moves = self._steps.mark()

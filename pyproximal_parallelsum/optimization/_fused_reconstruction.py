@@ -6,9 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ._fused_engine import FusedEngine
-from ._fused_steps import FusedSteps, nudged
+from ._fused_steps import FusedSteps
 from ._reconstruction import ReconstructionSolver
 from ._restoration import LAST_REVIEW
+from ._steps import nudged
 
 RELAXATION = 1.8
 

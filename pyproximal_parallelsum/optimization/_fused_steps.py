@@ -12,16 +12,7 @@ from numpy.typing import NDArray
 
 from ..operators._combination import distance
 from ._fused_engine import FusedEngine
-
-LARGEST_CHANGE = 5.0
-
-
-def nudged(value: float, numerator: float, denominator: float) -> float:
-    """``value`` moved towards a quotient, by a limited factor."""
-    if not numerator + denominator > 0:
-        return value
-    wanted = numerator / denominator if denominator else np.inf
-    return min(max(wanted, value / LARGEST_CHANGE), value * LARGEST_CHANGE)
+from ._steps import nudged
 
 
 class FusedSteps:

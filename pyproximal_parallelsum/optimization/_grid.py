@@ -40,7 +40,8 @@ class Grid:
         self.spare = start + planes * self.plane_size
         memory = np.empty(self.spare + spare * self.field_size + pitch + 2 * lanes, dtype)
         # Touching new pages can take as long as a third of the iterations, so the threads share it.
-        run_all(np.copyto, [(memory[slice(*run)], 0) for run in split(memory.size, memory.nbytes >> 21)])
+        for piece in np.array_split(memory, 1 + (memory.nbytes >> 26)):  # in pieces, so that Ctrl-C gets a turn
+            run_all(np.copyto, [(piece[slice(*run)], 0) for run in split(piece.size, piece.nbytes >> 21)])
         self.mem = memory[-memory.ctypes.data % VECTOR_BYTES // dtype.itemsize :]
         self.mem[lanes : lanes + dims[-1] - 1] = 1
         self.homes = start + self.plane_size * np.arange(planes)

@@ -76,9 +76,7 @@ def solver_function(cls: type[Driver], without: tuple[str, ...] = ()) -> Callabl
         except TypeError as error:
             raise TypeError(f"{name}() {error}") from None
         callback, returny = arguments.pop("callback", None), arguments.pop("returny", False)
-        solver = cls(arguments.pop("callbacks", None))
-        solver._is_exposed = False
-        solver._set_callback(callback)
+        solver = cls(arguments.pop("callbacks", None))._behind_function(callback)
         x = solver._solve(**arguments)
         return (x, solver.y) if returny else x
 

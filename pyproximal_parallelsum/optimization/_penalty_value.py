@@ -23,8 +23,7 @@ def penalty_value(problem: Denoising, tol: float) -> float:
     frozen, factor = copy.copy(problem), 1e-5 * problem.slope / min(penalty.weights)
     frozen.penalty = replace(penalty, weights=(factor * penalty.weights[0], factor * penalty.weights[1]))
     solver = SpectralADMMSolver() if penalty.model == "ic" else FusedPrimalDualSolver()
-    solver._is_exposed = False
-    solver._prepare(frozen, None, accuracy=None)
+    solver._behind_function()._prepare(frozen, None, accuracy=None)
     values = [penalty.value(x, np.zeros_like(solver._split()))]
     while solver.iiter < _MOST_ITERATIONS and not (len(values) > 4 and np.ptp(values[-3:]) <= 2 * tol * values[-1]):
         count = max(16, 2 * solver.iiter)

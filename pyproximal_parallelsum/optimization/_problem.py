@@ -20,7 +20,9 @@ _FEWEST_VECTORS = 8  # no recursion runs with fewer copies of x
 
 @dataclass(frozen=True, eq=False)
 class ParallelSum:
-    r"""One term :math:`((g \circ K) \,\square\, (l \circ M))(Lx - r) = \min_y\, g(K(Lx - r - y)) + l(My)`.
+    r"""One term of a parallel-sum problem.
+
+    .. math:: ((g \circ K) \,\square\, (l \circ M))(Lx - r) = \min_y\, g(K(Lx - r - y)) + l(My)
 
     Parameters
     ----------

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from ..operators._vectors import norm
 from ._data_term import DataTerm
 from ._diagnostics import wrong_adjoints
-from ._fused_steps import nudged
 from ._penalty import Penalty
 from ._restoration import LAST_REVIEW, RestorationSolver
+from ._steps import nudged
 
 
 class ReconstructionSolver(RestorationSolver):

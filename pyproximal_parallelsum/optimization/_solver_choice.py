@@ -38,6 +38,6 @@ def run_denoiser(
     """Return the solution, the solver's name and the solver. It starts from where ``earlier`` ended, if it can."""
     name = faster_solver(problem, tol) if name == "auto" else name
     solver = _FAST[name]() if name in _FAST else GenericDenoiser(name)
-    solver._is_exposed, solver._earlier = False, earlier
+    solver._behind_function()._earlier = earlier
     niter = _MOST_ITERATIONS.get(name, 20_000) if niter is None else niter
     return solver._solve(problem, None, accuracy=tol or None, niter=niter, show=show), name, solver

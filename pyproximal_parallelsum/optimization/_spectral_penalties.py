@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from ..operators._combination import combine, distance
 from ..operators._vectors import norm
-from ._fused_steps import nudged
 from ._spectral_engine import SpectralEngine
+from ._steps import nudged
 
 _STEADYING = 0.3
 _SIZE_FACTORS = {"p": 2.0, "q": 0.5}

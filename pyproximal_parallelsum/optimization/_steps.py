@@ -38,6 +38,13 @@ def divide(numerator: float, denominator: float) -> float:
     return numerator / denominator if denominator > 0 else math.inf
 
 
+def nudged(value: float, numerator: float, denominator: float) -> float:
+    """``value`` moved towards a quotient, by a factor of 5 at most."""
+    if not numerator + denominator > 0:
+        return value
+    return min(max(divide(numerator, denominator), value / 5), value * 5)
+
+
 class GivenSteps:
     """The steps that the user gave: ``constant`` ones, and ``schedules`` with a value for each iteration."""
 

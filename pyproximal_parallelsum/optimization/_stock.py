@@ -67,12 +67,11 @@ class Box(Function):
     smooth = False
 
     def __init__(self, source: Any, name: str, like: Vector) -> None:
-        self.lower, self.upper = (self._bound(getattr(source, side), f"{name}.{side}", like) for side in self._sides)
+        sides = ("lower", "upper")
+        self.lower, self.upper = (self._bound(getattr(source, side), f"{name}.{side}", like) for side in sides)
         if np.any(self.lower > self.upper):
             raise ValueError(f"{name} has crossed bounds: lower exceeds upper")
         self.scalar = isinstance(self.lower, float) and isinstance(self.upper, float)
-
-    _sides = ("lower", "upper")
 
     @staticmethod
     def _bound(value: Any, name: str, like: Vector) -> Any:
