@@ -36,7 +36,9 @@ def test_accuracy_on_photographs_at_any_scale(model, image, noise, isotropic, bo
 
 
 @pytest.mark.parametrize("model", MODELS)
-@pytest.mark.parametrize(("alpha", "ratio"), [(1e-3, 2), (5, 1e-12), (1, 0.3), (30, 0.3), (10, 100), (300, 2), (1e5, 2)])
+@pytest.mark.parametrize(
+    ("alpha", "ratio"), [(1e-3, 2), (5, 1e-12), (1, 0.3), (30, 0.3), (10, 100), (300, 2), (1e5, 2)]
+)
 def test_accuracy_at_any_weight(model, alpha, ratio):
     assert_keeps_the_promise(noisy_crop("brick"), weight_for(model, alpha, ratio), model)
 

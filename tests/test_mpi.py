@@ -20,3 +20,9 @@ def run(ranks, script, *arguments, folder=None):
 def test_distributed_solvers_equal_serial_ones_and_only_rank_0_prints(ranks):
     output = run(ranks, Path(__file__).with_name("mpi_program.py"))
     assert output.count("all equal") == output.count("Iterations = 3") == 1
+
+
+def test_the_tutorial_denoises_a_volume(tmp_path):
+    script = Path(__file__).resolve().parents[1] / "tutorials" / "distributed_volume.py"
+    words = run(2, script, "--size", "15", folder=tmp_path).splitlines()[-1].split()
+    assert float(words[4]) > float(words[1]) + 2 and words[-2] == "2"
