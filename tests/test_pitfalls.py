@@ -149,9 +149,16 @@ def test_mri_with_complex_data_from_a_real_start(name):
 
 
 @pytest.mark.filterwarnings("ignore:Casting complex")
-def test_a_real_factor_inside_a_complex_operator_is_an_error():
-    Op = pylops.Restriction(16, np.arange(1, 12)) @ pylops.signalprocessing.FFT2D((4, 4))
-    with pytest.raises(pps.DivergenceError, match="complex dtype"):
+@pytest.mark.parametrize(
+    "mask",
+    [
+        pylops.Restriction(16, np.arange(1, 12)),
+        pylops.FunctionOperator(lambda x: x[:11].astype(float), lambda y: np.pad(y, (0, 5)).astype(float), 11, 16),
+    ],
+)
+def test_a_real_factor_inside_a_complex_operator_is_an_error(mask):
+    Op = mask @ pylops.signalprocessing.FFT2D((4, 4))
+    with pytest.raises(TypeError, match="Op .*complex dtype"):
         pps.reconstruct(Op, np.full(11, 1j), (4, 4), 1)
 
 
@@ -177,3 +184,10 @@ def test_ct2d_is_given_single_precision():
 
     Op = type("CT2D", (pylops.FunctionOperator,), {})(project, project, 4, dtype="float32")
     np.testing.assert_allclose(prox_by_solver(L1(), A=Op), SOFT, atol=1e-5)
+
+
+def test_a_real_fft_is_not_mistaken_for_a_faulty_operator():
+    F = pylops.signalprocessing.FFT(4, real=True, dtype="float64")
+    x = pps.PDFP(None, L1(), None, np.zeros(4), proxh=L2(Op=F, b=F.matvec(B)))
+    assert x.dtype == float
+    np.testing.assert_allclose(x, SOFT, atol=1e-9)

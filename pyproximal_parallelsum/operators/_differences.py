@@ -1,5 +1,6 @@
 """The difference operators of the IC and MIC models (Chen, Luo, Tang and Dong, 2021, equations 44 to 47)."""
 
+import inspect
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -101,13 +102,14 @@ _PARAMETERS = """
 """
 
 
-def with_parameters(cls: Any) -> Any:
+def _with_parameters(cls: Any) -> Any:
     """Put the arguments that all stencils share into a docstring, before its examples."""
-    cls.__doc__ = cls.__doc__ and cls.__doc__.replace("\n\n    Examples", _PARAMETERS + "\n    Examples")
+    shared = "\n\n" + inspect.cleandoc(_PARAMETERS)
+    cls.__doc__ = inspect.cleandoc(cls.__doc__ or "").replace("\n\nExamples", shared + "\n\nExamples")
     return cls
 
 
-@with_parameters
+@_with_parameters
 class FirstDifference(Stencil):
     """The papers' D1: forward differences along each axis, zero at the last index, stacked.
 
@@ -128,7 +130,7 @@ class FirstDifference(Stencil):
         return math.sqrt(sum(self._eigenvalues))
 
 
-@with_parameters
+@_with_parameters
 class SecondDifference(Stencil):
     """The papers' D2: ``-D.H @ D`` along each axis, stacked. PyLops' ``SecondDerivative`` differs at the edges.
 
@@ -147,7 +149,7 @@ class SecondDifference(Stencil):
         return math.hypot(*self._eigenvalues)
 
 
-@with_parameters
+@_with_parameters
 class BackwardDifference(Stencil):
     """The papers' L1: ``-D.H`` along each axis, on that axis' component of a gradient field, so that D2 = L1 D1.
 
@@ -169,7 +171,7 @@ class BackwardDifference(Stencil):
         return math.sqrt(max(self._eigenvalues))
 
 
-@with_parameters
+@_with_parameters
 class SymmetrizedGradient(Stencil):
     """The symmetrised gradient of a vector field, as in second-order TGV (Bredies, Kunisch and Pock, 2010).
 

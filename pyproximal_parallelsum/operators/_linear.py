@@ -10,10 +10,21 @@ import pylops
 import scipy.sparse
 
 from ._checks import as_numbers, check_layout, working_dtype
-from ._combination import combine
+from ._combination import combine, distance
 from ._differences import Stencil
 from ._norms import NormEstimate, adjoint_mismatch, known_norm
-from ._vectors import Vector, all_finite, dtype_of, in_precision, is_complex, is_distributed, length, locally
+from ._vectors import (
+    Vector,
+    all_finite,
+    dtype_of,
+    in_precision,
+    is_complex,
+    is_distributed,
+    length,
+    locally,
+    norm,
+    seeded_like,
+)
 
 
 def as_operator(Op: Any, name: str) -> Any:
@@ -79,7 +90,12 @@ class Linear:
             return locally(lambda a, b: a + 1j * b, real, imaginary)
         if type(self.Op).__name__ == "CT2D":  # it computes in single precision, and warns of any other
             x = in_precision(x, np.dtype(np.float32))
-        result = in_precision(method(x), self._precision)
+        try:
+            result = in_precision(method(x), self._precision)
+        except TypeError as error:
+            if "complex" not in str(error):
+                raise
+            raise TypeError(f"{self.name} cannot take complex values: give all its factors a complex dtype") from error
         self._has_made_complex |= is_complex(result) and not is_complex(x)
         return result
 
@@ -124,6 +140,20 @@ class Linear:
             return 0.0 if self.Op is None else adjoint_mismatch(self.matvec, self.rmatvec, self.domain)
         except NotImplementedError:
             return 0.0
+
+    def check_complex_linearity(self) -> None:
+        """A real factor inside a complex operator may drop imaginary parts both ways, and so pass a dot test."""
+        if self.Op is None or self.is_real or not getattr(self.Op, "clinear", True):
+            return
+        x = seeded_like(self.domain, seed=4)
+        y = self.matvec(x)
+        if is_complex(self.rmatvec(y)):
+            turned = self.matvec(locally(lambda part: 1j * part, x))
+            if distance(turned, locally(lambda part: 1j * part, y)) > 0.01 * norm(y):
+                raise TypeError(
+                    f"{self.name} drops imaginary parts: give all its factors a complex dtype, "
+                    "or set its clinear to False if that is meant"
+                )
 
 
 def _real_part(x: Any) -> Any:

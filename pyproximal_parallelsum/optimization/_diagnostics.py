@@ -7,8 +7,6 @@ from types import FrameType
 
 from ..operators._linear import Linear
 
-_ADJOINT_ADVICE = "it fails pylops.utils.dottest; with complex data, every factor of an operator needs a complex dtype"
-
 
 class StepSizeWarning(UserWarning):
     """A given step breaks the solver's convergence theorem. The solver runs all the same."""
@@ -35,12 +33,14 @@ def warn(message: str, category: type[Warning]) -> None:
 def wrong_adjoints(operators: Iterable[Linear], beyond: float = 0.01) -> str:
     """A sentence that names the operators that fail a dot test; empty if none does."""
     names = " and ".join(Op.name for Op in operators if Op.adjoint_error > beyond)
-    return names and f"the adjoint of {names} is wrong ({_ADJOINT_ADVICE})"
+    return names and f"the adjoint of {names} is wrong (it fails a dot test; see pylops.utils.dottest)"
 
 
 def check_adjoints(operators: Iterable[Linear]) -> None:
     """Test the operators of unknown kind. Automatic steps can hide a wrong adjoint, by shrinking to nothing."""
     unknown = [Op for Op in operators if not Op.has_known_norm]
+    for Op in unknown:
+        Op.check_complex_linearity()
     if culprit := wrong_adjoints(unknown, beyond=0.2):
         raise DivergenceError(f"the iterates would diverge or miss the minimiser: {culprit}")
     if culprit := wrong_adjoints(unknown):

@@ -18,7 +18,7 @@ from ._steps import nudged
 class ReconstructionSolver(RestorationSolver):
     """Minimise ``|Op x - data|^2 / 2`` plus a penalty. The data term has a dual, ``u``, with a step for each datum."""
 
-    _safety = 1.5
+    _safety = 2.5
 
     def define(self, term: DataTerm, penalty: Penalty, bounds: tuple[float, float], x0: Any, accuracy: Any) -> None:
         self.term, self.penalty, self.bounds = term, penalty, bounds
