@@ -5,7 +5,7 @@ from functools import partial
 import baseline
 import numpy as np
 from oracles import rms
-from timing import follow, per_iteration, restart, seconds, time_to
+from timing import follow, restart, seconds, time_to
 
 GOAL = 0.1
 STEPS = {"mic": (0.02, 0.04, 0.08), "ic": (0.01, 0.03)}
@@ -21,7 +21,7 @@ def compare(model):
     tries = [partial(baseline.primal_dual, model, tau, PEER_ITERATIONS) for tau in STEPS[model]]
     curves = [follow(run, measure, lambda errors: errors[0] <= GOAL) for run in tries]
     peer = min(curves, key=lambda curve: (max(curve[-1, 1], GOAL), len(curve)))
-    one = per_iteration([partial(baseline.primal_dual, model, 0.04)], 10, 3)[0]
+    one = np.median(np.concatenate([np.diff(curve[:, 0]) for curve in curves]))
     ours, result = seconds(partial(baseline.denoise, model), 15), baseline.denoise(model, full_output=True)
     reached = np.isfinite(time_to(peer, GOAL))
     print(f"{model.upper()} on {baseline.NAME}")
