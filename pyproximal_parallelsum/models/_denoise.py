@@ -112,8 +112,9 @@ def _split_and_gap(run: Denoiser, x: NDArray) -> tuple[NDArray | None, float]:
         if y is not None and penalty.weights[0] > 0:  # the second term is free, so it takes everything
             gradient = FirstDifference(rescaled.shape, range(1, rescaled.ndim))
             y = (rescaled if penalty.model == "ic" else gradient.matvec(rescaled.ravel())).reshape(y.shape)
-        exact = np.clip(problem.rescaled(), *problem.bounds)
-        gap = abs(float(((rescaled - exact) * (rescaled + exact - 2 * problem.rescaled())).sum())) / 2
+        b = problem.rescaled()
+        exact = np.clip(b, *problem.bounds)
+        gap = abs(float(((rescaled - exact) * (rescaled + exact - 2 * b)).sum())) / 2
     else:
         gap = duality_gap(problem, rescaled, y, *run._final_duals())
     return None if y is None else problem.unit * y.astype(float), problem.unit**2 * gap

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from ..optimization._denoising import Denoising
 from ..optimization._fused_denoiser import FusedPrimalDualSolver
+from ..optimization._penalty import reported
 from ._noise import estimate_noise
 
 _SAMPLE_PIXELS = 1 << 16
@@ -35,7 +36,7 @@ def _tiles(problem: Denoising) -> list[NDArray]:
         pieces = max(1, min(count, n // side))
         starts = (n * (2 * k + 1) // (2 * pieces) - side // 2 for k in range(pieces))
         cuts.append([slice(max(start, 0), max(start, 0) + side) for start in starts])
-    parts = [theirs for theirs, _ in channels.pairs(problem.image.values, np.empty(0))]
+    parts = channels.parts(problem.image.values)
     tiles = [np.concatenate([part[:, *where] for part in parts], dtype=float) for where in itertools.product(*cuts)]
     return [(tile - problem.centre) / problem.unit for tile in tiles]
 
@@ -74,7 +75,7 @@ def choose_weights(problem: Denoising, noise: float | None) -> tuple[tuple[float
     def solve(data: NDArray, pair: tuple[float, float]) -> NDArray:
         solver = FusedPrimalDualSolver()._behind_function()
         keywords = {"model": model, "isotropic": isotropic, "bounds": problem.bounds if problem.is_bounded else None}
-        solver._prepare(data, pair[0] if model == "tv" else pair, channel_axis=0, **keywords)
+        solver._prepare(data, reported(pair, model), channel_axis=0, **keywords)
         solver.accuracy = None
         return solver.run(niter=_TRIAL_ITERATIONS[model] * (4 if b.ndim == 2 else 1))
 

@@ -16,13 +16,13 @@ from ._norms import NormEstimate, adjoint_mismatch, known_norm
 from ._vectors import (
     Vector,
     all_finite,
-    dtype_of,
     in_precision,
     is_complex,
     is_distributed,
     length,
     locally,
     norm,
+    precision_of,
     seeded_like,
 )
 
@@ -53,7 +53,7 @@ class Linear:
         self.name, self.domain = name, domain
         self.Op = None if Op is None else as_operator(Op, name)
         self._has_made_complex = False  # an operator may declare a real dtype and not have one
-        self._precision = np.finfo(dtype_of(domain)).dtype
+        self._precision = precision_of(domain)
         if self.Op is None:
             return
         if is_distributed(domain) != is_distributed(self.Op):

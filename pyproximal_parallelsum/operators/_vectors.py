@@ -42,6 +42,11 @@ def dtype_of(x: Vector) -> np.dtype:
     return np.dtype(next(local_parts(x)).dtype)
 
 
+def precision_of(x: Vector) -> np.dtype:
+    """The real dtype with the precision of ``x``."""
+    return np.finfo(dtype_of(x)).dtype
+
+
 def epsilon(x: Vector) -> float:
     return float(np.finfo(dtype_of(x)).eps)
 

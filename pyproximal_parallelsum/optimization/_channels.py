@@ -39,11 +39,15 @@ class Channels:
         if self.is_complex and bounds != (-math.inf, math.inf):
             raise ValueError(f"{name} is complex, so bounds have no meaning")
 
+    def parts(self, array: NDArray) -> tuple[NDArray, ...]:
+        """Real views of a user's array with the channels first: one, or two if it is complex."""
+        array = array[None] if self.axis is None else np.moveaxis(array, self.axis, 0)
+        return (array.real, array.imag) if self.is_complex else (array,)
+
     def pairs(self, array: NDArray, channels: NDArray) -> Iterator[tuple[NDArray, NDArray]]:
         """Matching views of a user's array and of an engine's."""
-        array = array[None] if self.axis is None else np.moveaxis(array, self.axis, 0)
-        for k, part in enumerate((array.real, array.imag) if self.is_complex else (array,)):
-            yield part, channels[k * len(array) : (k + 1) * len(array)]
+        for k, part in enumerate(self.parts(array)):
+            yield part, channels[k * len(part) : (k + 1) * len(part)]
 
     def slabs(self, array: NDArray, channels: NDArray) -> Iterator[tuple[NDArray, NDArray]]:
         """As :meth:`pairs`, in pieces that stay in cache."""

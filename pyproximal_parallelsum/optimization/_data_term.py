@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..operators._checks import check_array
-from ..operators._linear import Linear, as_operator
+from ..operators._linear import Linear
 from ..operators._norms import NormEstimate
 from ..operators._projector import Projector
-from ..operators._vectors import Vector, is_complex, is_distributed
+from ..operators._vectors import Vector, is_complex, is_distributed, precision_of
 from ._channels import Channels
 from ._diagnostics import check_adjoints
 
@@ -28,7 +28,6 @@ class DataTerm:
             raise TypeError("data is distributed: use the generic solvers with the distributed difference operators")
         values = np.asarray(check_array(data, "data", "; leave missing values out of data and of Op"))
         self.data = values.ravel().astype(np.result_type(values.dtype, float))
-        Op = None if Op is None else as_operator(Op, "Op")
         self.Op = Linear(Op, "Op", np.zeros(int(np.prod(dims))), f"an image of dims={dims}")
         if self.data.size != self.Op.range.size:
             raise ValueError(f"data has {self.data.size} values, but Op returns {self.Op.range.size}")
@@ -36,7 +35,7 @@ class DataTerm:
         # A transform of real images, such as a real FFT, has complex data but a real adjoint.
         complex_image = is_complex(self.Op.rmatvec(self.data))
         self.channels = Channels(dims, channel_axis, complex_image, "dims")
-        real = np.finfo(values.dtype).dtype
+        real = precision_of(values)
         self.dtype = np.result_type(real, np.complex64) if complex_image else real
         self._is_plain = channel_axis is None and not complex_image
         weights: Any = self._sums() or (self.Op.norm() or 1.0,) * 2

@@ -29,32 +29,30 @@ class Image:
         self.dtype = working_dtype(values.dtype)
         self.channels = Channels(values.shape, channel_axis, values.dtype.kind == "c", name)
         self.size = self.channels.count * math.prod(self.channels.dims)
-        self._name, self._extremes = name, None
+        self._name = name
 
     def check_memory(self, fields: float, itemsize: int) -> None:
         """``fields`` counts an engine's arrays; the result comes on top."""
         needed = fields * self.size * itemsize + self.values.size * self.dtype.itemsize
         check_memory(needed, f"denoising an array of shape {self.values.shape}")
 
+    @cached_property
     def extremes(self) -> tuple[float, float]:
-        if self._extremes is None:
-            self.check_memory(_FEWEST_FIELDS, 4)
-            parts = (self.values.real, self.values.imag) if self.channels.is_complex else (self.values,)
-            ends = [float(end) for part in parts for end in (part.min(), part.max())]
-            if not math.isfinite(sum(map(abs, ends))):
-                raise ValueError(f"{self._name} is not finite: it holds NaN or infinity{MISSING_PIXELS}")
-            self._extremes = min(ends), max(ends)  # type: ignore[assignment]
-        return self._extremes  # type: ignore[return-value]
+        self.check_memory(_FEWEST_FIELDS, 4)
+        ends = [float(end) for part in self.channels.parts(self.values) for end in (part.min(), part.max())]
+        if not math.isfinite(sum(map(abs, ends))):
+            raise ValueError(f"{self._name} is not finite: it holds NaN or infinity{MISSING_PIXELS}")
+        return min(ends), max(ends)
 
 
 class Denoising:
     """``|x - image|^2 / 2`` plus a penalty, within bounds. ``penalty`` and ``bounds`` are in the engines' units."""
 
     def __init__(self, image: Image, weight: Any, model: str, isotropic: bool, bounds: Any) -> None:
-        self.image, self.channels, self.model = image, image.channels, model
+        self.image, self.channels = image, image.channels
         self.user_weights, self.user_bounds = check_weights(weight, check_model(model)), check_bounds(bounds)
         self.channels.check_complex(isotropic, self.user_bounds, "image")
-        low, high = image.extremes()
+        low, high = image.extremes
         self.centre, self.unit = low / 2 + high / 2, high - low or 1.0
         alpha1, alpha2 = (min(alpha / self.unit, _HUGE) for alpha in self.user_weights)
         model = "mic" if model == "tgv" and len(self.channels.dims) == 1 else model  # on a line they are the same
@@ -68,7 +66,7 @@ class Denoising:
     def slope(self) -> float:
         """The RMS difference between neighbours, from a sample and in the engines' units. It is never zero."""
         squares, ndim = [], len(self.channels.dims)
-        for part, _ in self.channels.pairs(self.image.values, np.empty(0)):
+        for part in self.channels.parts(self.image.values):
             for axis in (axis for axis in range(1, 1 + ndim) if part.shape[axis] > 1):
                 ends = ((slice(None),) * axis + (end,) for end in (slice(1, None), slice(-1)))
                 ahead, behind = (sample(part[index], ndim, 1 << 12) for index in ends)

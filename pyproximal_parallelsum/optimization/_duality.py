@@ -30,12 +30,17 @@ def _project(field: NDArray, radius: float, penalty: Penalty) -> NDArray:
     return (field.reshape(-1, magnitudes.shape[-1]) * (radius / np.maximum(magnitudes, radius))).ravel()
 
 
-def _solve_spectrally(source: NDArray, penalty: Penalty, stiffness: float) -> NDArray:
-    """The u with ``(D1.H D1 + stiffness D2.H D2) u = source``, for a source of mean zero."""
-    axes = range(1, 1 + len(penalty.dims))
-    eigenvalues = sum(np.ix_(*(e + stiffness * e**2 for e in map(spectrum, penalty.dims))), np.zeros(penalty.dims))
+def _eigenvalues(dims: tuple[int, ...], stiffness: float) -> NDArray:
+    """Those of ``D1.H D1 + stiffness D2.H D2``, with infinity for the constant so that division drops it."""
+    eigenvalues = sum(np.ix_(*(e + stiffness * e**2 for e in map(spectrum, dims))), np.zeros(dims))
     eigenvalues.flat[0] = np.inf
-    coefficients = scipy.fft.dctn(source.reshape(-1, *penalty.dims), axes=axes, norm="ortho")
+    return eigenvalues
+
+
+def _solve_spectrally(source: NDArray, eigenvalues: NDArray) -> NDArray:
+    """Apply the inverse of the operator that has these eigenvalues to a source of mean zero."""
+    axes = range(1, 1 + eigenvalues.ndim)
+    coefficients = scipy.fft.dctn(source.reshape(-1, *eigenvalues.shape), axes=axes, norm="ortho")
     return scipy.fft.idctn(coefficients / eigenvalues, axes=axes, norm="ortho").ravel()
 
 
@@ -43,11 +48,12 @@ def _repair(penalty: Penalty, p: NDArray, q: NDArray) -> tuple[NDArray, NDArray]
     """Bring a pair within the balls closer to the equation, by accelerated projected gradient steps."""
     term, (alpha1, alpha2) = penalty.term(), penalty.weights
     stiffness = min(max(alpha2 / alpha1, 0.1), 10) ** 2
+    eigenvalues = _eigenvalues(penalty.dims, stiffness) if penalty.model == "ic" else None
     ahead_p, ahead_q = p, q
     for k in range(_REPAIR_STEPS):
         pulled = term.M.rmatvec(ahead_q)
-        if penalty.model == "ic":
-            u = _solve_spectrally(pulled - term.K.rmatvec(ahead_p), penalty, stiffness)
+        if eigenvalues is not None:
+            u = _solve_spectrally(pulled - term.K.rmatvec(ahead_p), eigenvalues)
             new_p = _project(ahead_p + term.K.matvec(u), alpha1, penalty)
             new_q = _project(ahead_q - stiffness * term.M.matvec(u), alpha2, penalty)
             ahead_p, p = combine((1 + k / (k + 3), new_p), (-k / (k + 3), p)), new_p
@@ -67,7 +73,8 @@ def _feasible_slope(penalty: Penalty, p: NDArray, q: NDArray | None) -> NDArray:
     p, q = _repair(penalty, p, _project(q.astype(float), alpha2, penalty))
     pulled = term.M.rmatvec(q)
     if penalty.model == "ic":
-        slope, p = pulled, p + term.K.matvec(_solve_spectrally(pulled - term.K.rmatvec(p), penalty, 0.0))
+        u = _solve_spectrally(pulled - term.K.rmatvec(p), _eigenvalues(penalty.dims, 0.0))
+        slope, p = pulled, p + term.K.matvec(u)
     else:
         slope, p = term.L.rmatvec(pulled), pulled
     return slope * (alpha1 / max(_magnitudes(p, penalty).max(), alpha1))

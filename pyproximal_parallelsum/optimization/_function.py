@@ -9,7 +9,7 @@ import numpy as np
 from ..operators._checks import check_number
 from ..operators._combination import combine
 from ..operators._linear import Linear
-from ..operators._vectors import Vector, all_finite, copy, dtype_of, in_precision, is_distributed, length
+from ..operators._vectors import Vector, all_finite, copy, in_precision, is_distributed, length, precision_of
 
 
 class Function:
@@ -52,6 +52,7 @@ class Foreign(Function):
     def __init__(self, source: Any, name: str, like: Vector) -> None:
         self.source, self.name, self._like = source, name, like
         self.smooth = self._defines("grad") and type(source).__name__ not in ("Euclidean", "_ChainOperator")
+        self._has_proxdual = self._defines("proxdual")
 
     def _defines(self, method: str) -> bool:
         """Whether the object has a method of its own, and not pyproximal's fallback or ``L1``'s faulty ``proxdual``."""
@@ -71,7 +72,7 @@ class Foreign(Function):
             result = (result if hasattr(result, "ravel") else np.asarray(result)).ravel()
         if length(result) != length(x):
             raise ValueError(f"{self.name} returned {length(result)} values for a vector of {length(x)}")
-        return copy(in_precision(result, np.finfo(dtype_of(self._like)).dtype))
+        return copy(in_precision(result, precision_of(self._like)))
 
     def value(self, x: Vector) -> float:
         if not callable(self.source):
@@ -90,7 +91,7 @@ class Foreign(Function):
         return self._call(self.source.prox, combine(x), tau)
 
     def proxdual(self, x: Any, tau: float) -> Vector:
-        if self._defines("proxdual"):
+        if self._has_proxdual:
             return self._call(self.source.proxdual, combine(x), tau)
         return super().proxdual(x, tau)
 

@@ -26,8 +26,6 @@ _FIELDS = 60  # a generous count of the generic engine's variables and temporari
 class _SolverAsEngine:
     """A splitting solver behind the attributes of an engine."""
 
-    dtype = np.dtype(np.float64)
-
     def __init__(self, solver: Any, b: NDArray) -> None:
         self.solver, self.b, self._shape = solver, b, b.shape
 
@@ -41,8 +39,8 @@ class _SolverAsEngine:
 
 
 class GenericDenoiser(Denoiser):
-    def __init__(self, name: str, callbacks: Any = None) -> None:
-        super().__init__(callbacks)
+    def __init__(self, name: str) -> None:
+        super().__init__()
         self._name = name
 
     def _start(self, dtype: np.dtype, earlier: Any) -> None:

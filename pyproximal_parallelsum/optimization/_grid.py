@@ -29,7 +29,7 @@ class Grid:
     """``fields`` arrays of shape ``(channels, *dims)``, laid out as ``kernels._stencil`` describes, and spare room."""
 
     def __init__(self, dims: tuple[int, ...], channels: int, fields: int, dtype: np.dtype, spare: int = 0) -> None:
-        self.dims, self.dtype = dims, dtype
+        self.dims = dims
         planes, rows = (dims[0] if len(dims) > 1 else 1), math.prod(dims[1:-1])
         lanes, pitch = VECTOR_BYTES // dtype.itemsize, padded_length(dims[-1], dtype)
         self.layout = Layout(planes, rows, pitch, mask=lanes)
@@ -53,6 +53,3 @@ class Grid:
         """A writable view of shape ``(stop - start, channels, *dims)``."""
         view = self._block[:, start:stop, :, :, : self.dims[-1]].transpose(1, 2, 0, 3, 4)
         return view if len(self.dims) == 3 else view[:, :, :, 0] if len(self.dims) == 2 else view[:, :, 0, 0]
-
-    def field(self, index: int) -> NDArray:
-        return self.fields(index, index + 1)[0]

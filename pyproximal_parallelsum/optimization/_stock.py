@@ -17,7 +17,6 @@ from ..operators._linear import Linear
 from ..operators._vectors import (
     Vector,
     dot,
-    dtype_of,
     flat,
     in_precision,
     is_complex,
@@ -25,6 +24,7 @@ from ..operators._vectors import (
     length,
     locally,
     norm,
+    precision_of,
     seeded_like,
 )
 from ._function import Foreign, Function
@@ -41,7 +41,7 @@ def vector_like(value: Any, name: str, like: Vector) -> Vector:
         raise ValueError(f"{name} has {length(vector)} values, but its shape must fit a vector of {length(like)}")
     vector = flat(vector if is_distributed(vector) else get_array_module(like).asarray(vector))
     check_layout(vector, name, like, "the vector it goes with")
-    return in_precision(vector, np.finfo(dtype_of(like)).dtype)
+    return in_precision(vector, precision_of(like))
 
 
 def parameter_like(value: Any, name: str, like: Vector) -> Vector:
@@ -80,7 +80,7 @@ class Box(Function):
             raise ValueError(f"{name} is NaN")
         if bound.size not in (1, length(like)):
             raise ValueError(f"{name} has {bound.size} values, but its shape must fit a vector of {length(like)}")
-        return float(bound.item()) if bound.size == 1 else bound.ravel().astype(np.finfo(dtype_of(like)).dtype)
+        return float(bound.item()) if bound.size == 1 else bound.ravel().astype(precision_of(like))
 
     def prox(self, x: Any, tau: float) -> Vector:
         if _has_complex(x):
