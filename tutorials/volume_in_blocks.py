@@ -21,9 +21,10 @@ radius = np.sqrt(x**2 + y**2 + z**2)
 stored[:] = rng.normal(np.where(radius < 0.75, 230 - 150 * radius, 60 + 40 * x), 20)
 
 # %%
-# The call chooses the noise, the weight and the overlap. The blocks are solved when the result is written.
+# The call chooses the noise, the weight and the overlap. The blocks are solved when the result is written. Without
+# ``chunks`` it would also choose their size, and take a volume as small as this in one.
 
-lazy = pps.denoise_blocks(stored, model="tv")
+lazy = pps.denoise_blocks(stored, model="tv", chunks=(24, 100, 100))
 lazy.to_zarr(f"{folder.name}/denoised.zarr")
 result, whole = zarr.open_array(f"{folder.name}/denoised.zarr")[:], pps.denoise(stored[:], model="tv")
 print(f"{lazy.npartitions} blocks, {np.std(result - whole):.3f} grey levels from the whole volume's result")

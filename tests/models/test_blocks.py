@@ -204,3 +204,11 @@ def test_large_stored_chunks_are_read_one_by_one_to_the_same_result(tmp_path, mo
         monkeypatch.setattr("pyproximal_parallelsum.models.large._storage._LARGE_CHUNK", size)
         results.append(pps.denoise_blocks(stored, 15, model="tv", chunks=(140, 110)).compute())
     np.testing.assert_array_equal(*results)
+
+
+@pytest.mark.skipif(not hasattr(zarr.Array, "read_chunk_sizes"), reason="needs a Zarr with rectilinear chunks")
+def test_stored_chunks_of_uneven_sizes(tmp_path):
+    with zarr.config.set({"array.rectilinear_chunks": True}):
+        stored = zarr.create_array(tmp_path, shape=IMAGE.shape, dtype="f4", chunks=[[100, 53, 150], [60, 240]])
+        stored[:] = IMAGE
+        assert_is_the_whole_result(pps.denoise_blocks(stored, 12, model="tv"), IMAGE, 12, model="tv")

@@ -21,9 +21,10 @@ from ...restoration._problem import ProblemOptions
 from ...typing import Dims, Vector
 from ._labelled import labelled_like, unlabelled, unlabelled_options
 from ._layout import checked_depths, chosen_sides, per_axis, regular_chunks
-from ._lazy import Chunks, boxes, dask_array, guarded, in_blocks, warn_the_client
+from ._lazy import Chunks, boxes, dask_array, in_blocks, warn_the_client
+from ._overwriting import Probes, guarded
 from ._pieces import Field, Piece, piece_of, split_options
-from ._storage import Probes
+from ._storage import mapped_file, stored_chunks
 from ._survey import Survey, Wanted
 
 #: From a block and an accuracy: its scheme, and the index of the block in that scheme's x.
@@ -77,7 +78,7 @@ class Blocks:
         given = unlabelled_options(cast(ProblemOptions, options | more_fields), array)
         self.options, self._fields = split_options(given, channels)
         self._image = Field(source, channels.shape)
-        self._stored = getattr(source, "chunksize", None) or getattr(source, "chunks", None)
+        self._stored = stored_chunks(source)
         self.visit = _Visit(self._image, self._fields, _chunks_to_read(self._stored, channels))
 
     def layout(self, needed: list[int], most_values: float) -> Layout:
@@ -89,17 +90,25 @@ class Blocks:
         return Layout(tuple(sides), chunks, reach)
 
     def solved(self, new_scheme: NewScheme, survey: Survey, layout: Layout) -> Vector:
+        import dask
+
         da, source, (sides, chunks, reach) = dask_array(), self._image.array, layout
         starts = [np.maximum(np.cumsum((0, *each[:-1])) - depth, 0) for each, depth in zip(chunks, reach, strict=True)]
         fill = float(np.clip(np.mean(survey.bulk), *survey.tiles.bounds))
+        given = {"array": self._image} | self._fields
+        image, *fields = [in_blocks(field, chunks, reach) for field in given.values()]
+        watched = {
+            name: isinstance(field.array, da.Array)
+            for name, field in given.items()
+            if not isinstance(field.array, np.ndarray) or mapped_file(field.array)
+        }
+        check = dask.delayed(partial(cast(Probes, self.visit.probes).check, is_computed=watched))
         solve = partial(_solve, new_scheme, list(self._fields), starts, fill, _SOLVERS_SHARE * self.tol, self._niter)
-        image = in_blocks(self._image, chunks, reach, self.visit.probes)
-        fields = (in_blocks(field, chunks, reach) for field in self._fields.values())
         meta = np.empty((0,) * len(chunks), working_dtype(source.dtype))
-        result = da.map_blocks(solve, image, *fields, chunks=image.chunks, dtype=meta.dtype, meta=meta)
+        result = da.map_blocks(solve, image, *fields, check=check, chunks=image.chunks, dtype=meta.dtype, meta=meta)
         result = da.overlap.trim_overlap(result, reach, "none")
         result = result.rechunk(source.chunks if isinstance(source, da.Array) and self._sides is None else sides)
-        return labelled_like(self._array, guarded(result, source) if any(reach) else result)
+        return labelled_like(self._array, guarded(result, any(reach)))
 
 
 def _chunks_to_read(stored: tuple[int, ...] | None, channels: Channels) -> Chunks:
@@ -125,8 +134,8 @@ class _Visit:
             if is_wanted(origin, shape):
                 task = partial(_work_on, work, self._names, origin, math.ceil(_PROBES * math.prod(shape) / self._size))
                 tasks.append(dask.delayed(task)(*(each[index] for each in self._blocks)))
-        results, places, values = zip(*dask.compute(*tasks), strict=True)
-        self.probes = self.probes or Probes(np.concatenate(places), np.concatenate(values))
+        results, probes = zip(*dask.compute(*tasks), strict=True)
+        self.probes = self.probes or Probes.joined(list(probes))
         return list(results)
 
 
@@ -137,10 +146,10 @@ def _work_on(
     probes: int,
     image: NDArray,
     *fields: NDArray,
-) -> tuple[Any, NDArray, NDArray]:
+) -> tuple[Any, Probes]:
+    piece = piece_of(image, dict(zip(names, fields, strict=True)), origin)
     places = np.unravel_index(scattered_places(probes, image.size), image.shape)
-    result = work(piece_of(image, dict(zip(names, fields, strict=True)), origin))
-    return result, np.transpose(places) + origin, np.ma.getdata(image)[places]
+    return work(piece), Probes.of(piece, np.transpose(places) + origin)
 
 
 def _solve(
@@ -152,10 +161,12 @@ def _solve(
     niter: int | None,
     block: NDArray,
     *fields: NDArray,
+    check: Callable[[Piece], None],
     block_id: tuple[int, ...] = (),
 ) -> NDArray:
     origin = tuple(int(along[k]) for along, k in zip(starts, block_id, strict=True))
     piece = piece_of(block, dict(zip(names, fields, strict=True)), origin)
+    check(piece)
     if piece.is_empty:
         return np.full(block.shape, fill, working_dtype(block.dtype))
     with at_most_threads(1):  # Dask's workers already fill the cores

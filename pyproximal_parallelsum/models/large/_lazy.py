@@ -4,14 +4,13 @@ import sys
 import uuid
 from itertools import accumulate, product, starmap
 from types import ModuleType
-from typing import Any
 
 import numpy as np
 
 from ...arrays._warnings import warn
 from ...typing import Vector
 from ._pieces import Field
-from ._storage import Box, Probes, Stored, is_same_storage, shared_map
+from ._storage import Box, Stored, mapped_file
 
 Chunks = tuple[tuple[int, ...], ...]
 
@@ -36,16 +35,14 @@ def boxes(chunks: Chunks, depths: tuple[int, ...] | None = None) -> dict[tuple[i
     return dict(zip(np.ndindex(*map(len, chunks)), product(*spans), strict=True))
 
 
-def in_blocks(
-    field: Field, chunks: Chunks, depths: tuple[int, ...] | None = None, probes: Probes | None = None
-) -> Vector:
+def in_blocks(field: Field, chunks: Chunks, depths: tuple[int, ...] | None = None) -> Vector:
     """Each block reaches so far into its neighbours. Along an axis of length 1 there is one block for all."""
     da, (array, shape), name = dask_array(), field, f"read-{uuid.uuid4().hex}"
     chunks = tuple(lengths if n > 1 else (1,) for lengths, n in zip(chunks, shape, strict=True))
     depths = tuple(depth * (n > 1) for depth, n in zip(depths or (0,) * len(shape), shape, strict=True))
     if isinstance(array, da.Array):
         blocks = array.reshape(shape).rechunk(chunks)
-    elif isinstance(array, np.ndarray) and shared_map(array) is None:  # from_array would copy and hash all of it
+    elif isinstance(array, np.ndarray) and mapped_file(array) is None:  # from_array would copy and hash all of it
         array = array.reshape(shape)
         views = {(name, *index): array[tuple(starmap(slice, box))] for index, box in boxes(chunks).items()}
         blocks = da.Array(views, name, chunks, array.dtype)
@@ -57,27 +54,8 @@ def in_blocks(
             tuple(stop - start for start, stop in {index[axis]: box[axis] for index, box in places.items()}.values())
             for axis in range(len(shape))
         )
-        return da.Array(reads | {source: Stored(field, probes)}, name, sizes, array.dtype)
+        return da.Array(reads | {source: Stored(field)}, name, sizes, array.dtype)
     return da.overlap.overlap(blocks, depths, "none", allow_rechunk=False) if any(depths) else blocks
-
-
-def guarded(result: Vector, source: Vector) -> Vector:
-    """The same array, whose own methods refuse to write over the source before they have spoilt it."""
-
-    def check(target: Vector) -> None:
-        if is_same_storage(source, target):
-            raise ValueError("the result cannot be stored over array, where blocks still have to read their overlap")
-
-    class Array(dask_array().Array):  # type: ignore[misc]
-        def store(self, target: Vector, **keywords: Any) -> Any:
-            check(target)
-            return super().store(target, **keywords)
-
-        def to_zarr(self, url: Vector, component: str | None = None, *args: Any, **keywords: Any) -> Any:
-            check(url if component is None else f"{url}/{component}")
-            return super().to_zarr(url, component, *args, **keywords)
-
-    return Array(result.dask, result.name, result.chunks, result.dtype)
 
 
 def warn_the_client(message: str, category: type[Warning]) -> None:

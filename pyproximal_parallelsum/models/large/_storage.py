@@ -4,8 +4,6 @@ import math
 import mmap
 import os
 from itertools import pairwise, product, starmap
-from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.array_utils import byte_bounds
@@ -20,42 +18,13 @@ _LARGE_CHUNK = 1 << 22  # bytes. Zarr would decode ten at once on as many thread
 _MAPPED_AT_ONCE = 1 << 24  # bytes. Mapped pages count as a worker's memory until the map is closed.
 
 
-class Probes(NamedTuple):
-    """A few of an array's values as they were first read. ``places`` has a row of indices for each."""
-
-    places: NDArray
-    values: NDArray
-
-
-def shared_map(array: Vector) -> np.memmap | None:
-    """The map that an array is a view of, if another process would find the same values in its file."""
-    while isinstance(getattr(array, "base", None), np.ndarray):
-        array = array.base
-    is_mapped = isinstance(array, np.memmap) and isinstance(array.base, mmap.mmap) and array.mode != "c"
-    return array if is_mapped and os.path.isfile(array.filename or "") else None
-
-
-def is_same_storage(array: Vector, target: Vector) -> bool:
-    """``target`` is an array, or the path of one."""
-
-    def place(each: Vector) -> object:
-        if isinstance(each, str | os.PathLike):
-            return Path(each).resolve()
-        root = getattr(getattr(each, "store", None), "root", None)  # of a Zarr array on disk
-        return Path(root, each.path).resolve() if isinstance(root, Path) else id(each)
-
-    if isinstance(array, np.ndarray) and isinstance(target, np.ndarray):
-        return bool(np.shares_memory(array, target))
-    return place(array) == place(target)
-
-
-class _MappedFile:
+class MappedFile:
     """A view of a memory-mapped file. It is pickled as the file's name, where NumPy would pickle all its values."""
 
     def __init__(self, view: NDArray, whole: np.memmap) -> None:
         self._view: NDArray | None = view
-        self._path, self._offset = str(whole.filename), whole.offset + view.ctypes.data - whole.ctypes.data
-        self.shape, self.dtype, self._strides = view.shape, view.dtype, view.strides
+        self.path, self.offset = str(whole.filename), whole.offset + view.ctypes.data - whole.ctypes.data
+        self.shape, self.dtype, self.strides = view.shape, view.dtype, view.strides
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_view": None}
@@ -64,11 +33,11 @@ class _MappedFile:
         if self._view is not None:
             return self._view[index]
         try:
-            file = np.memmap(self._path, np.uint8, "r")
+            file = np.memmap(self.path, np.uint8, "r")
         except OSError as error:
-            raise OSError(f"a worker cannot open {self._path}: put the file where all workers see it") from error
-        view = np.ndarray(self.shape, self.dtype, file, self._offset, self._strides)[index]
-        block, axis, (low, high) = np.empty(view.shape, self.dtype), np.abs(self._strides).argmax(), byte_bounds(view)
+            raise OSError(f"a worker cannot open {self.path}: put the file where all workers see it") from error
+        view = np.ndarray(self.shape, self.dtype, file, self.offset, self.strides)[index]
+        block, axis, (low, high) = np.empty(view.shape, self.dtype), np.abs(self.strides).argmax(), byte_bounds(view)
         parts = (np.array_split(each, 1 + (high - low) // _MAPPED_AT_ONCE, axis) for each in (block, view))
         for ours, theirs in zip(*parts, strict=True):
             ours[...] = theirs
@@ -77,29 +46,40 @@ class _MappedFile:
         return block
 
 
-class Stored:
-    """A field in storage. If it no longer has the values of ``probes``, reading it is an error."""
+def mapped_file(array: Vector, private_too: bool = False) -> MappedFile | None:
+    """For a view of a memory map. A private map may hold changes that another process would not find in the file."""
+    whole = array
+    while isinstance(whole, np.ndarray) and isinstance(whole.base, np.ndarray):
+        whole = whole.base
+    is_mapped = isinstance(whole, np.memmap) and isinstance(whole.base, mmap.mmap)
+    is_usable = is_mapped and (private_too or whole.mode != "c") and os.path.isfile(whole.filename or "")
+    return MappedFile(array, whole) if is_usable else None
 
-    def __init__(self, field: Field, probes: Probes | None = None) -> None:
-        whole = shared_map(field.array)
-        self._array = field.array if whole is None else _MappedFile(field.array.reshape(field.shape), whole)
-        self._shape, self._probes = field.shape, probes
+
+def stored_chunks(array: Vector) -> tuple[int, ...] | None:
+    """The sides of the chunks in which an array is kept, if it has any. Of uneven ones, the longest."""
+    try:
+        chunks = getattr(array, "chunks", None)
+    except NotImplementedError:  # Zarr's rectilinear chunks
+        chunks = getattr(array, "read_chunk_sizes", None)
+    return tuple(int(np.max(along)) for along in chunks) if chunks else None
+
+
+class Stored:
+    """A field in storage."""
+
+    def __init__(self, field: Field) -> None:
+        file = mapped_file(field.array) and mapped_file(field.array.reshape(field.shape))
+        self._array, self._shape = file or field.array, field.shape
 
     def read(self, box: Box) -> NDArray:
         spans = (span for span, n in zip(box, self._shape, strict=True) if n > 1)
         own = tuple(next(spans) if n > 1 else (0, 1) for n in self._array.shape)
-        block = self._read(own).reshape([stop - start for start, stop in box])
-        if self._probes is not None:
-            places = self._probes.places - [start for start, _ in box]
-            is_inside = ((places >= 0) & (places < block.shape)).all(1)
-            now = np.ma.getdata(block)[*places[is_inside].T]
-            if not np.array_equal(now, self._probes.values[is_inside], equal_nan=True):
-                raise ValueError("array has changed since the call that read it first: was the result stored over it?")
-        return block
+        return self._read(own).reshape([stop - start for start, stop in box])
 
     def _read(self, box: Box) -> NDArray:
-        stored = getattr(self._array, "chunks", None)
-        if not (stored and np.isscalar(stored[0]) and math.prod(stored) * self._array.dtype.itemsize >= _LARGE_CHUNK):
+        stored = stored_chunks(self._array)
+        if not (stored and math.prod(stored) * self._array.dtype.itemsize >= _LARGE_CHUNK):
             return in_memory(self._array[tuple(starmap(slice, box))], "array")  # type: ignore[no-any-return]
         block = np.ma.empty([stop - start for start, stop in box], self._array.dtype)
         edges = ([a, *range(a - a % side + side, b, side), b] for (a, b), side in zip(box, stored, strict=True))
