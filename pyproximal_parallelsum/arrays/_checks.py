@@ -108,6 +108,8 @@ def check_number(value: Any, name: str, *, zero: bool = False) -> float:
     """Return a finite positive Python float, which unlike a NumPy one never promotes single precision."""
     if hasattr(value, "item") and getattr(value, "size", None) == 1:
         value = value.item()
+    if isinstance(value, complex) and abs(value.imag) <= 1e-6 * abs(value.real):  # as an eigenvalue from eigs
+        value = value.real
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a real number, not {value!r}")
     number = float(value)

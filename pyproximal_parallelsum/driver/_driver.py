@@ -5,7 +5,8 @@ import math
 import time
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
+from functools import wraps
 from typing import Any, NoReturn
 
 import numpy as np
@@ -38,16 +39,41 @@ class Driver(Solver):
         Whether a tolerance was met.
     """
 
+    _is_wrapped = False
+
     def __init__(self, callbacks: Sequence[Callbacks] | Callbacks | None = None) -> None:
+        super().__init__(callbacks=callbacks)
+
+    @property
+    def callbacks(self) -> Sequence[Callbacks] | None:
+        """PyLops' callbacks. They may be set at any time."""
+        return self._callbacks
+
+    @callbacks.setter
+    def callbacks(self, callbacks: Sequence[Callbacks] | Callbacks | None) -> None:
         if callbacks is not None and not isinstance(callbacks, Sequence):
             callbacks = [callbacks]
         if callbacks and not all(hasattr(entry, "on_step_end") for entry in callbacks):
             raise TypeError("callbacks must hold PyLops Callbacks objects; pass a plain function as callback")
-        super().__init__(callbacks=callbacks)
+        self._callbacks = callbacks
+        self._registercallbacks()
 
     def _registercallbacks(self) -> None:
-        if self.callbacks is not None:  # the wrappers form a cycle that would keep large arrays alive
-            super()._registercallbacks()
+        if self.callbacks is None or self._is_wrapped:  # the wrappers form a cycle that would keep large arrays alive
+            return
+        super()._registercallbacks()
+        self._is_wrapped = True
+        for name in ("step", "run"):
+            setattr(self, name, self._with_x_first(getattr(self, name)))
+
+    def _with_x_first(self, method: Callable[..., Vector]) -> Callable[..., Vector]:
+        """PyLops hands its callbacks the first argument, which ours may leave out or name."""
+
+        @wraps(method)
+        def wrapper(x: Vector = None, *args: object, **keywords: Any) -> Vector:
+            return method(self._hand_out() if x is None else x, *args, **keywords)
+
+        return wrapper
 
     define: Callable[..., None]
 
@@ -131,17 +157,26 @@ class Driver(Solver):
         self.define(*args, **keywords)
         self._begin()
         self._log, self._parts = self._open_log(), dict[str, float]()
-        asks_for_cost = self.callbacks or options.tolerances.keys() & {"tol", "rtol"}
-        self._needs_cost = self._anywhere(asks_for_cost or self._log.needs_each_step(options.show))
+        self._needs_cost = self._log.needs_each_step(options.show)
         self.cost: list[float] | NDArray = []
-        if self._needs_cost:
-            self._record_cost()
-            if math.isnan(self.cost[0]) and (options.tol or options.rtol):
-                raise ValueError("tol and rtol need the objective, but a part of this problem has no value: use xtol")
-        self._stopping = Stopping(options.tolerances, *self._variables()) if any(options.tolerances.values()) else None
+        self._start_watching()
         if options.show:
             limits = "\t".join(f"{k} = {v}" for k, v in {**options.tolerances, "niter": self.niter}.items())
             self._log.header(self._title(), [*self._describe(), limits], list(self._parts))
+
+    def _start_watching(self) -> None:
+        tolerances = self.options.tolerances
+        self._needs_cost = self._anywhere(self._needs_cost or self.callbacks or tolerances.keys() & {"tol", "rtol"})
+        if self._needs_cost:
+            self._record_cost()
+            if math.isnan(self.cost[-1]) and (self.options.tol or self.options.rtol):
+                raise ValueError("tol and rtol need the objective, but a part of this problem has no value: use xtol")
+        self._stopping = Stopping(tolerances, *self._variables()) if any(tolerances.values()) else None
+
+    def _set_tolerance(self, name: str, value: Any) -> None:
+        self.options, self.converged = replace(self.options, **{name: value}), False
+        self.cost = self.cost[: -1 if self._needs_cost else None]
+        self._start_watching()
 
     def step(self, x: Vector = None, show: bool = False) -> Vector:
         """Do one iteration and return the new x. Changes to ``x`` and to the functions' parameters are taken up."""
@@ -177,6 +212,7 @@ class Driver(Solver):
         show = self._log.needs_each_step(self.options.show if show is None else show)
         first, last, every = itershow or self.options.itershow
         calls_back = self._anywhere(self._calls_back())
+        self._needs_cost = self._needs_cost or self._anywhere(self.callbacks)
         watched = self._anywhere(show) or self._needs_cost or self._stopping or calls_back
         self._halted = False
         if calls_back:

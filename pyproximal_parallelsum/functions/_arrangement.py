@@ -37,13 +37,17 @@ def of_operator(Op: object, name: str, side: str) -> Shapes:
 
 def _real_shapes(Op: pylops.LinearOperator) -> set[tuple[int, ...]]:
     """The shapes along whose axes some part of an expression of operators acts."""
-    if type(Op) in (pylops.VStack, pylops.HStack, pylops.BlockDiag):
-        members = set().union(*map(_real_shapes, Op.ops))
-        return members | {(len(Op.ops), *shape) for shape in members}
-    if type(Op) in _WRAPPERS or type(Op).__module__ == pylops.LinearOperator.__module__:
-        return set().union(*map(_real_shapes, getattr(Op, "args", [getattr(Op, "Op", None)])))
-    shapes = (getattr(Op, side, None) for side in ("dims", "dimsd") if type(Op) not in _SHAPELESS)
-    return {shape for shape in shapes if isinstance(shape, tuple) and len(shape) > 1}
+    shapes, parts = set(), [Op]
+    while parts:  # and no recursion, since a long sum or product is nested as deep as it is long
+        if type(part := parts.pop()) in (pylops.VStack, pylops.HStack, pylops.BlockDiag):
+            members = set().union(*map(_real_shapes, part.ops))
+            shapes |= members | {(len(part.ops), *shape) for shape in members}
+        elif type(part) in _WRAPPERS or type(part).__module__ == pylops.LinearOperator.__module__:
+            parts += getattr(part, "args", [getattr(part, "Op", None)])
+        elif type(part) not in _SHAPELESS:
+            own = (getattr(part, side, None) for side in ("dims", "dimsd"))
+            shapes |= {shape for shape in own if isinstance(shape, tuple) and len(shape) > 1}
+    return shapes
 
 
 def of_function(source: ProxOperator, name: str) -> Shapes:
@@ -59,7 +63,8 @@ def of_function(source: ProxOperator, name: str) -> Shapes:
             yield from shapes
     yield from of_operator(source, name, "dims")
     yield from of_operator(Op, f"{name}.Op", "dims")
-    yield from of_function(getattr(source, "f", None), name)
+    if type(source).__module__ == ProxOperator.__module__:  # other wrappers may transform the argument first
+        yield from of_function(getattr(source, "f", None), name)
 
 
 def check_space(*sources: Shapes) -> None:

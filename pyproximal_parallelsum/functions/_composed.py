@@ -26,6 +26,7 @@ class Affine(Function):
         self._curvature = weight * slope**2
         self.smooth, self.operators, self.modulus = inner.smooth, inner.operators, self._curvature * inner.modulus
         self.gram_factor, self.bears_probes = inner.gram_factor, inner.bears_probes
+        self.inner_solvers = inner.inner_solvers
 
     def _argument(self, x: Vector) -> Vector:
         return combine((self._slope, x), self._offset)
@@ -86,7 +87,7 @@ class Conjugate(Function):
     smooth = False
 
     def __init__(self, inner: Function) -> None:
-        self._inner, self.bears_probes = inner, inner.bears_probes
+        self._inner, self.bears_probes, self.inner_solvers = inner, inner.bears_probes, inner.inner_solvers
 
     def _subgradient(self, x: Vector) -> Vector:
         return self._inner.prox(combine((1 / _SHORT_STEP, x)), 1 / _SHORT_STEP)
@@ -119,6 +120,7 @@ class Separable(Function):
         self.bears_probes = all(function.bears_probes for function, _ in parts)
         self.modulus = min(function.modulus for function, _ in parts)
         self.operators = tuple(Op for function, _ in parts for Op in function.operators)
+        self.inner_solvers = tuple(solver for function, _ in parts for solver in function.inner_solvers)
         indices: list[Vector] = [where for _, where in parts]
         self._order = slice(None) if isinstance(indices[0], slice) else np.argsort(np.concatenate(indices))
         self.ordered_parts = [(function, where) for function, where in parts if isinstance(where, slice)]

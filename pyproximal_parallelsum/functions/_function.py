@@ -30,6 +30,7 @@ class Function:
     cocoercive = True  # as the gradient of a convex function is
     modulus = 0.0  # of strong convexity, where known
     operators: tuple[Linear, ...] = ()
+    inner_solvers: tuple["Function", ...] = ()  # the parts that have a warm start
     bears_probes = True  # whether further calls of the prox are cheap, and change nothing
     gram_factor: Linear | None = None  # the operator whose Gram matrix, times a number, is the Hessian
 
@@ -43,6 +44,9 @@ class Function:
 
     def follow_gradient(self) -> None:
         """The function will be used through ``grad``: leave out of its value whatever that leaves out."""
+
+    def resume(self, x: Vector = None) -> None:
+        """For one of ``inner_solvers``: take up the warm start of an earlier run."""
 
     def prox(self, x: Summands, tau: float) -> Vector:
         return combine(x)

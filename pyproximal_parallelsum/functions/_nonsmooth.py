@@ -6,6 +6,7 @@ at weights of zero and infinity.
 
 import math
 from typing import cast
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -15,6 +16,7 @@ from pyproximal import ProxOperator
 from ..arrays._checks import as_numbers
 from ..arrays._combination import Summands, combine, distance, flatten
 from ..arrays._vectors import is_complex, is_distributed, length, locally, norm, precision_of
+from ..arrays._warnings import warn
 from ..typing import Vector
 from . import _compiled
 from ._forms import Fidelity, GroupNorm
@@ -46,6 +48,21 @@ def clip_magnitude(x: Vector, radius: Coefficient) -> Vector:
     return x * _shrinkage(abs(x), radius) if is_complex(x) else x.clip(-radius, radius)
 
 
+# For each Box and side: its own bound and that of its projection when they were last read, and the one that counted.
+_BOUNDS_SEEN: WeakKeyDictionary[ProxOperator, dict[str, tuple[Vector, Vector, Vector]]] = WeakKeyDictionary()
+
+
+def _stated_bound(source: ProxOperator, name: str, side: str) -> Vector:
+    """pyproximal keeps a bound twice, for the value and for the prox. The one that was set last counts."""
+    own, projected, seen = getattr(source, side), getattr(source.box, side), _BOUNDS_SEEN.setdefault(source, {})
+    if side not in seen and own is not projected and not np.array_equal(own, projected):
+        warn(f"{name}.{side} is used, but pyproximal would use {name}.box.{side}, which differs: set both")
+    old_own, old_projected, counted = seen.get(side, (own, projected, own))
+    counted = projected if projected is not old_projected else own if own is not old_own else counted
+    seen[side] = own, projected, counted
+    return counted
+
+
 class Box(Function):
     """The real vectors within the bounds. With no finite bound it is no constraint, even on complex vectors."""
 
@@ -53,7 +70,9 @@ class Box(Function):
 
     def __init__(self, source: ProxOperator, name: str, like: Vector) -> None:
         sides = ("lower", "upper")
-        self.lower, self.upper = (self._bound(getattr(source, side), f"{name}.{side}", like) for side in sides)
+        self.lower, self.upper = (
+            self._bound(_stated_bound(source, name, side), f"{name}.{side}", like) for side in sides
+        )
         if np.any(self.lower > self.upper):
             raise ValueError(f"{name} has crossed bounds: lower exceeds upper")
         self.scalar = isinstance(self.lower, float) and isinstance(self.upper, float)

@@ -1,6 +1,5 @@
 """pyproximal's quadratic functions, with their Lipschitz constants, and right for column-shaped or integer data."""
 
-import copy
 import math
 from collections.abc import Callable
 
@@ -16,6 +15,7 @@ from ..operators._linear import Linear
 from ..typing import Vector
 from ._forms import Fidelity
 from ._function import Foreign, Function, ScaledNorm, one_step
+from ._inner_solver import InnerSolver
 from ._parameters import Coefficient, parameter_like, weights_like
 
 
@@ -32,10 +32,15 @@ class L2(Function):
         self.modulus = self.sigma if self.Op.Op is None else 0.0
         self.operators, self.gram_factor = (self.Op,), self.Op
         self._source, self.bears_probes = source, self.Op.Op is None
-        self._solver: Function | None = None
+        self._solver: InnerSolver | None = None
+        self.inner_solvers = () if self.Op.Op is None else (self,)
+        self._resumed_at: list[Vector] = []
 
     def follow_gradient(self) -> None:
         self.q = self.q if self._source.qgrad else None
+
+    def resume(self, x: Vector = None) -> None:
+        self._resumed_at = [x]
 
     def value(self, x: Vector) -> float:
         linear = 0.0 if self.q is None else dot(self.q, x)
@@ -75,16 +80,27 @@ class L2(Function):
     def as_fidelity(self) -> Fidelity:
         return Fidelity("l2", self.b, self.sigma, self.q, Op=None if self.Op.Op is None else self.Op)
 
-    def _linear_solver(self) -> Function:
-        """A private copy of the user's object, so that its warm start is ours, with the checked data."""
-        source = copy.copy(self._source)
+    def _linear_solver(self) -> InnerSolver:
+        """With the checked data, and with what pyproximal works out only once made anew."""
+        solver = InnerSolver(self._source, self.name, self.Op.domain)
+        source = solver.source
+        if source.Op.explicit and not self._is_gram_matrix(getattr(source, "ATA", None)):
+            source.ATA, source.tausigma = source.Op.A.conj().T @ source.Op.A, 0.0
         if self.Op.translation and not source.Op.explicit:
             source.Op = pylops.FunctionOperator(
                 self.Op.matvec, self.Op.rmatvec, *source.Op.shape, dtype=source.Op.dtype
             )
         source.b, source.q, source.alpha = self.b, self.q, 1.0
         source.OpTb = combine((self.sigma, self.Op.rmatvec(self.b)))
-        return Foreign(source, self.name, self.Op.domain)
+        for x in self._resumed_at:
+            solver.resume(x)
+        return solver
+
+    def _is_gram_matrix(self, matrix: Vector) -> bool:
+        v = seeded_like(self.Op.domain, seed=3)
+        expected = self.Op.rmatvec(self.Op.matvec(v))
+        is_square = getattr(matrix, "shape", None) == (v.size, v.size)
+        return is_square and distance(matrix @ v, expected) <= 1e-5 * norm(expected)
 
 
 class WeightedL2(Function):
@@ -160,9 +176,9 @@ class DerivedL2(Foreign):
         return self._twin.lipschitz(safe) if self._twin else stated
 
 
-class Quadratic(Foreign):
+class Quadratic(InnerSolver):
     def __init__(self, source: ProxOperator, name: str, like: Vector) -> None:
-        super().__init__(copy.copy(source), name, like)
+        super().__init__(source, name, like)
         self.source.b = parameter_like(0.0 if source.b is None else source.b, f"{name}.b", like)
         self._Op = Linear(source.Op, f"{name}.Op", like, "its argument")
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
-from pyproximal.projection import EuclideanBallProj
+from pyproximal.projection import BoxProj, EuclideanBallProj
 
 from ..arrays._combination import same
 from ..arrays._pool import all_equal
@@ -13,7 +13,10 @@ from ..operators.recognition._translation import parameters
 from ..typing import Vector
 
 # What the adapters read once from pyproximal's objects. Anything else is looked up by the object itself in each call.
-_PARAMETERS = "sigma alpha a b g q v lower upper ndim qgrad Op f ops proxop radius center ball background".split()  # noqa: SIM905
+_PARAMETERS = (
+    "sigma alpha a b c g q v lower upper box ndim qgrad Op f ops proxop radius center ball background "  # noqa: SIM905
+    "niter warm densesolver kwargs_solver"
+).split()
 
 
 class Snapshot:
@@ -42,14 +45,15 @@ def _attributes(source: object) -> Iterator[tuple[object, str]]:
     for leaf in _leaves(source):
         if isinstance(leaf, Linear):
             yield from parameters(leaf.Op)
-        elif hasattr(leaf, "prox") or isinstance(leaf, EuclideanBallProj):
+        elif hasattr(leaf, "prox") or isinstance(leaf, BoxProj | EuclideanBallProj):
             for name in (name for name in _PARAMETERS if hasattr(leaf, name)):
                 yield leaf, name
                 yield from _attributes(getattr(leaf, name))
 
 
 def _is_mutable(leaf: Vector) -> bool:
-    return not hasattr(leaf, "matvec") and (is_distributed(leaf) or (hasattr(leaf, "copy") and np.ndim(leaf) > 0))
+    is_array = isinstance(leaf, np.ndarray) or (hasattr(leaf, "copy") and np.ndim(leaf) > 0)
+    return not hasattr(leaf, "matvec") and (is_distributed(leaf) or is_array)
 
 
 def _is_same(now: object, kept: object) -> bool:
@@ -59,4 +63,5 @@ def _is_same(now: object, kept: object) -> bool:
 def _equal(now: Vector, kept: Vector) -> bool:
     if is_distributed(now):
         return same(now, kept)
-    return now.shape == kept.shape and (all_equal(now, kept) if type(now) is np.ndarray else bool((now == kept).all()))
+    is_plain = type(now) is np.ndarray and now.ndim > 0
+    return now.shape == kept.shape and (all_equal(now, kept) if is_plain else bool((now == kept).all()))

@@ -98,13 +98,12 @@ def solve(
     scheme = None if is_small else as_image_model(problem.x0)
     if scheme is None:
         f, more_terms, tilt = _without_operator(proxf, problem)
-        sources = [source for source, _ in terms] + more_terms
         keywords = {"proxh": proxh, "z": combine(problem.z, tilt), "lipschitz": lipschitz}
         backtracks = problem.lipschitz(safe=False) is None
         # Single precision would stall before the stopping rule could see the end.
         first = in_precision(problem.x0, np.dtype(float))
         scheme = GeneralScheme(
-            f, sources, first, backtracks, as_image_model if is_small else None, obstacles, **keywords
+            f, terms + more_terms, first, backtracks, as_image_model if is_small else None, obstacles, **keywords
         )
 
     def in_users_form(x: NDArray) -> NDArray:
@@ -134,11 +133,10 @@ def _terms_and_start(proxg: Any, A: Any, x0: Any) -> tuple[list[NamedTerm], NDAr
     return parallel_sum_terms(proxg) if has_sums else composed_terms(proxg, A), np.asarray(check_array(x0, "x0"))
 
 
-def _without_operator(
-    proxf: Proximable | None, problem: Problem
-) -> tuple[Proximable | None, list[ParallelSum], Vector]:
+def _without_operator(proxf: Proximable | None, problem: Problem) -> tuple[Proximable | None, list[NamedTerm], Vector]:
     """f, further terms and a linear term. The prox of ``L2(Op=...)`` would be an inexact linear solve."""
     data = problem.f.as_fidelity()
     if not data or not data.Op:
         return proxf, [], None
-    return None, [ParallelSum(pyproximal.L2(b=data.data, sigma=data.weight), None, K=data.Op.Op)], data.tilt
+    ((term, names),) = composed_terms(pyproximal.L2(b=data.data, sigma=data.weight), data.Op.Op)
+    return None, [(term, names | {"proxg": "proxf", "K": "proxf.Op"})], data.tilt

@@ -164,7 +164,10 @@ class Linear:
     @cached_property
     def range(self) -> Vector:
         """A zero vector of the output space."""
-        if type(self.domain) is np.ndarray and self.Op is not None:
+        may_turn_real = is_complex(self.domain) and not getattr(
+            self.Op, "clinear", True
+        )  # as a real FFT's adjoint does
+        if type(self.domain) is np.ndarray and self.Op is not None and not may_turn_real:
             return np.zeros(self.Op.shape[0], self.domain.dtype)
         return self.matvec(combine((0.0, self.domain)))
 

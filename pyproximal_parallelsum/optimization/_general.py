@@ -1,7 +1,7 @@
 """Any problem as a scheme: one of the splitting solvers with automatic steps, which reports its residuals."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,9 +13,9 @@ from ..driver._scheme import Scheme
 from ..splitting._problem import Constants
 from ..splitting._solver import SplittingSolver
 from ..splitting._steps import divide
-from ..splitting._term import ParallelSum
+from ..splitting._term import NamedTerm
 from ..splitting._travel import Coupling, Marks
-from ..typing import Proximable
+from ..typing import Proximable, Step, Vector
 from .parallel_sum._fbf import FBF_BHSolver
 from .parallel_sum._simplified_pdfb import SimplifiedPDFBSolver
 from .three_function._pd3o import PD3OSolver
@@ -30,6 +30,13 @@ _VANISHING, _ROUNDING = 1e-3, 1e-9
 
 class _Reporting(SplittingSolver):
     """What the scheme needs to see of a solver."""
+
+    names: Sequence[dict[str, str]] = ()  # what the user calls the parts of each term
+
+    def _pose(
+        self, proxf: Proximable | None, terms: Sequence[NamedTerm], x0: Vector, steps: Mapping[str, Step]
+    ) -> None:
+        super()._pose(proxf, [(term, names) for (term, _), names in zip(terms, self.names, strict=True)], x0, steps)
 
     def couplings(self) -> list[tuple[Coupling, float]]:
         """Each primal variable with its duals, and its step."""
@@ -71,20 +78,19 @@ class GeneralScheme(Scheme):
     def __init__(
         self,
         proxf: Proximable | None,
-        terms: Sequence[ParallelSum],
+        named: Sequence[NamedTerm],
         x0: NDArray,
         backtracks: bool,
         faster: Callable[[NDArray], Scheme | None] | None,
         notes: Sequence[str],
         **keywords: Any,
     ) -> None:
-        self._solver: _Reporting
-        if backtracks or any(t.proxl is not None or t.L is not None or t.r is not None for t in terms):
-            self._solver = _FBF_BH() if backtracks else _SimplifiedPDFB()
-            self._solver.prepare(proxf, terms, x0, **keywords)
-        else:
-            self._solver = _PD3O()
-            self._solver.prepare(proxf, [t.proxg for t in terms], [t.K for t in terms], x0, **keywords)
+        terms = [term for term, _ in named]
+        has_sums = any(t.proxl is not None or t.L is not None or t.r is not None for t in terms)
+        self._solver: _Reporting = _FBF_BH() if backtracks else _SimplifiedPDFB() if has_sums else _PD3O()
+        self._solver.names = [names for _, names in named]
+        stated = [terms] if backtracks or has_sums else [[t.proxg for t in terms], [t.K for t in terms]]
+        self._solver.prepare(proxf, *stated, x0, **keywords)
         self.name, self.size = type(self._solver).__name__[1:], x0.size
         self._marks: list[Marks] = [coupling.marks for coupling, _ in self._solver.couplings()]
         self._reviewed, self._largest_duals, self._faster, self._notes = 0, 0.0, faster, notes

@@ -83,10 +83,24 @@ class Problem:
         self._read_parameters()
         for term in self.terms:
             term.read_parameters()
-        for new, old in zip(self.operators, earlier, strict=False):
-            new.inherit(old)
+        self.inherit(earlier)
+        self.resume()
         self.watch()
         return True
+
+    def inherit(self, operators: Sequence[Linear]) -> None:
+        """Take over what was measured of the operators of an earlier form of the problem."""
+        for new, old in zip(self.operators, operators, strict=False):
+            new.inherit(old)
+
+    def resume(self, x: Vector = None) -> None:
+        """Let inner solvers go on from their last results. Given an x, only those whose last result it is."""
+        for solver in (solver for function in self._functions for solver in function.inner_solvers):
+            solver.resume(x)
+
+    @property
+    def _functions(self) -> list[Function]:
+        return [self.f, self.h, *(part for t in self.terms for part in (t.g, t.l))]
 
     def unflatten(self, x: Vector) -> Vector:
         return x if self._shape is None or len(self._shape) == 1 else x.reshape(self._shape)
@@ -127,8 +141,7 @@ class Problem:
     @property
     def operators(self) -> list[Linear]:
         """Every linear operator whose adjoint the recursion uses."""
-        functions: list[Function] = [self.f, self.h, *(part for t in self.terms for part in (t.g, t.l))]
-        inside = [Op for function in functions for Op in function.operators]
+        inside = [Op for function in self._functions for Op in function.operators]
         return [Op for t in self.terms for Op in (t.L, t.K, t.M)] + inside
 
 

@@ -124,6 +124,8 @@ class SplittingSolver(Driver):
         options = self.options
         _check_agreement(x0, options, steps, self.callbacks or None)
         self.problem = Problem(proxf, terms, x0, options.proxh, options.z, options.lipschitz, self._x_name)
+        self.problem.resume(self.problem.x0 if options.y0 is None else None)
+        self._broken: dict[str, Condition] = {}
         self._rank = getattr(x0, "rank", 0)
         steps, factors = split_diagonals(self.problem, steps, self._variable_of, self.scheduled, options.niter)
         if factors:
@@ -158,7 +160,6 @@ class SplittingSolver(Driver):
             if self._saved_balance:
                 self._balance.restore(self._saved_balance, self._point())
         self._choose_steps()
-        self._broken: dict[str, Condition] = {}
         self._judge_steps()
 
     def _open_log(self) -> Log:

@@ -112,7 +112,7 @@ class Diagonal(Expression):
 
 
 @dataclass(frozen=True, eq=False)
-class Selection(Expression):
+class Selection(Accumulating):
     """Some entries of an array of shape ``dims``: a window, or a list of indices along one axis."""
 
     dims: tuple[int, ...]
@@ -130,12 +130,19 @@ class Selection(Expression):
         if not self.is_adjoint:
             x, last = x.reshape(self.dims), self.index[-1]
             return (x[self.index] if isinstance(last, slice) else x.take(last, len(self.index) - 1)).ravel()
-        out = np.zeros(self.dims, x.dtype)
-        if self.has_repeats:
-            np.add.at(out, self.index, x.reshape(self.dimsd))  # type: ignore[arg-type]
-        else:
-            out[self.index] = x.reshape(self.dimsd)
-        return out.ravel()
+        return super().__call__(x)
+
+    def write(self, out: NDArray, x: NDArray, add: bool) -> None:
+        if not add:
+            out[...] = 0 if self.is_adjoint else self(x)
+        elif not self.is_adjoint:
+            out += self(x)
+        if self.is_adjoint and self.has_repeats:
+            np.add.at(out.reshape(self.dims), self.index, x.reshape(self.dimsd))  # type: ignore[arg-type]
+        elif self.is_adjoint and add:
+            out.reshape(self.dims)[self.index] += x.reshape(self.dimsd)
+        elif self.is_adjoint:
+            out.reshape(self.dims)[self.index] = x.reshape(self.dimsd)
 
     def adjoint(self) -> "Selection":
         return replace(self, is_adjoint=not self.is_adjoint)
@@ -202,12 +209,16 @@ class Blocks(Expression):
         return self._shape
 
     def __call__(self, x: NDArray) -> NDArray:
-        pieces = [x[column : column + part.shape[1]] for _, column, part in self.blocks]
-        pairs = zip(self.blocks, pieces, strict=True)
-        values = [piece if isinstance(block.part, Accumulating) else block.part(piece) for block, piece in pairs]
-        dtype = np.result_type(*{value.dtype for value in values})
-        out = (np.empty if self._is_tiled else np.zeros)(self.shape[0], dtype)
-        for (row, _, part), value, add in zip(self.blocks, values, self._adds, strict=True):
+        out = np.empty(0, precision_of(x))
+        for (row, column, part), add in zip(self.blocks, self._adds, strict=True):
+            piece = x[column : column + part.shape[1]]
+            value = piece if isinstance(part, Accumulating) else part(piece)
+            dtype = np.result_type(out, value)  # only a block's result shows whether it is complex
+            if not out.size:
+                out = (np.empty if self._is_tiled else np.zeros)(self.shape[0], dtype)
+            elif out.dtype != dtype:
+                with np.errstate(invalid="ignore"):  # in rows that are still to be written
+                    out = out.astype(dtype)
             target = out[row : row + part.shape[0]]
             if isinstance(part, Accumulating):
                 part.write(target, value.astype(dtype, copy=False), add)

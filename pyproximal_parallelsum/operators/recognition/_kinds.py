@@ -17,11 +17,15 @@ def kind_of(Op: object) -> str:
     return type(Op).__name__ if is_stock else ""
 
 
-def is_well_behaved(part: object) -> bool:
+def is_well_behaved(Op: object) -> bool:
     """Whether an operator is library code throughout, which neither changes its input nor reuses its output array."""
-    if isinstance(part, list | tuple):
-        return all(map(is_well_behaved, part))
-    if not (callable(part) or hasattr(part, "matvec")) or isinstance(part, type):
-        return True
-    known = library_of(part) in (PACKAGE, "pylops", "pylops_mpi")
-    return known and (not hasattr(part, "matvec") or is_well_behaved(list(vars(part).values())))
+    parts, seen = [Op], set()
+    while parts:  # and no recursion, since a long sum or product is nested as deep as it is long
+        if isinstance(part := parts.pop(), list | tuple):
+            parts += part
+        elif (callable(part) or hasattr(part, "matvec")) and not isinstance(part, type) and id(part) not in seen:
+            if library_of(part) not in (PACKAGE, "pylops", "pylops_mpi"):
+                return False
+            seen.add(id(part))
+            parts += vars(part).values() if hasattr(part, "matvec") else ()
+    return True

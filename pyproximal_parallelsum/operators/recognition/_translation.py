@@ -1,7 +1,8 @@
 """From an operator to its expression. Only exact library types are trusted, and the result is checked."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -55,11 +56,25 @@ def parameters(Op: object) -> list[tuple[object, str]]:
     return [(part, name) for part in _tree(Op) if kind_of(part) for name in _PARAMETERS + _PARTS if name in vars(part)]
 
 
-def _tree(Op: object) -> Iterator[Any]:
-    yield Op
-    for value in (vars(Op)[name] for name in _PARTS if name in vars(Op)) if kind_of(Op) else ():
-        for part in value if isinstance(value, list | tuple) else [value]:
-            yield from _tree(part)
+def _tree(Op: object) -> list[Any]:
+    parts = [Op]
+    for part in parts:
+        for value in (vars(part)[name] for name in _PARTS if name in vars(part)) if kind_of(part) else ():
+            parts += value if isinstance(value, list | tuple) else [value]
+    return parts
+
+
+def _operands(Op: Any) -> list[Expression]:
+    """Those of a sum or a product, which PyLops nests two by two."""
+    operands, parts = [], [Op]
+    while parts:
+        if kind_of(part := parts.pop()) == kind_of(Op):
+            parts += reversed(part.args)
+        elif kind_of(part) == "LinearOperator" and kind_of(vars(part).get("Op")) == kind_of(Op):
+            parts.append(part.Op)
+        else:
+            operands.append(_expression(part))
+    return operands
 
 
 def _agrees(Op: LinearOperator, translation: Translation, takes_complex: bool) -> bool:
@@ -182,8 +197,7 @@ def _times(expression: Expression, number: Any) -> Expression:
     )
 
 
-def _product(Op: Any) -> Expression:
-    left, right = map(_expression, Op.args)
+def _product(left: Expression, right: Expression) -> Expression:
     for factor, other in ((left, right), (right, left)):
         if (number := getattr(factor, "number", None)) is not None:
             return _times(other, number)
@@ -209,9 +223,9 @@ _RULES: dict[str, Callable[[Any], Expression]] = {
     "VStack": lambda Op: joined([*map(_expression, Op.ops)], down=True, across=False),
     "HStack": lambda Op: joined([*map(_expression, Op.ops)], down=False, across=True),
     "BlockDiag": lambda Op: joined([*map(_expression, Op.ops)], down=True, across=True),
-    "_SumLinearOperator": lambda Op: joined([*map(_expression, Op.args)], down=False, across=False),
+    "_SumLinearOperator": lambda Op: joined(_operands(Op), down=False, across=False),
     "_ScaledLinearOperator": lambda Op: _times(_expression(Op.args[0]), Op.args[1]),
-    "_ProductLinearOperator": _product,
+    "_ProductLinearOperator": lambda Op: reduce(_product, _operands(Op)),
     "_AdjointLinearOperator": lambda Op: _expression(Op.args[0]).adjoint(),
     "_TransposedLinearOperator": _transposed,
 }

@@ -6,7 +6,6 @@ from itertools import pairwise
 
 from numpy.typing import ArrayLike
 
-from ...arrays._checks import check_number
 from ...arrays._combination import combine
 from ...driver._interface import solver_function
 from ...splitting._fused_run import FusedRun, FusedState
@@ -109,7 +108,7 @@ class CondatVuSolver(PrimalDualSolver):
         engine: EngineName = "auto",
     ) -> None:
         self._want_engine(engine)
-        self._theta, self._gfirst = check_number(theta, "theta", zero=True), bool(gfirst)
+        self.theta, self.gfirst = theta, gfirst
         self.pose(proxf, proxg, A, x0, tau=tau, mu=mu, relax=relax)
 
     def propose(self, c: Constants, scale: float) -> Values:

@@ -4,13 +4,12 @@ from collections.abc import Iterator
 
 from numpy.typing import ArrayLike
 
-from ...arrays._checks import check_number
 from ...splitting._fusable import FusableSolver
 from ...splitting._problem import Constants
 from ...splitting._solver import State
 from ...splitting._steps import Condition, Steps, Values, divide
 from ...typing import EngineName, Operators, Proxes, Proximable, Step, Vector
-from ._base import ThreeFunctionSolver
+from ._editable import EditableSolver
 
 # From this iteration on, automatic steps are relaxed so much. Sooner, it would slow problems that need only a few.
 _PLAIN_ITERATIONS, _RELAXATION = 8, 1.85
@@ -25,7 +24,7 @@ def gradient_condition(tau: float, lipschitz: float) -> Condition:
     return Condition("tau < 2/lipschitz", tau, divide(2, lipschitz))
 
 
-class PrimalDualSolver(FusableSolver, ThreeFunctionSolver):
+class PrimalDualSolver(FusableSolver, EditableSolver):
     """``PrimalDual``'s arguments, and the step rules that PDFP and PD3O share."""
 
     scheduled: tuple[str, ...] = ("tau", "mu")
@@ -45,7 +44,7 @@ class PrimalDualSolver(FusableSolver, ThreeFunctionSolver):
         engine: EngineName = "auto",
     ) -> None:
         self._want_engine(engine)
-        self._theta, self._gfirst = check_number(theta, "theta", zero=True), bool(gfirst)
+        self.theta, self.gfirst = theta, gfirst
         self.pose(proxf, proxg, A, x0, tau=tau, mu=mu)
 
     def _point(self) -> list[Vector]:
