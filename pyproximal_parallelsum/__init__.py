@@ -63,7 +63,7 @@ from .proximal._variation import TGV, InfConvTV, TotalVariation
 from .restoration._denoisers import FusedPrimalDualSolver, SpectralADMMSolver
 from .splitting._term import ParallelSum
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "BackwardDifference",

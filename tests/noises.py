@@ -32,6 +32,16 @@ def enlarged(clean, sigma, rng, order=3):
     return tuple(ndimage.zoom(image, 2, order=order) for image in white(corner, sigma, rng))
 
 
+def repeated(clean, sigma, rng, factor=3):
+    """Enlarged by repeating its pixels."""
+    corner = clean[tuple(slice(n // factor) for n in clean.shape)]
+    return tuple(np.kron(image, np.ones((factor,) * clean.ndim)) for image in white(corner, sigma, rng))
+
+
+def speckle(clean, looks, rng):
+    return clean, clean * rng.gamma(looks, 1 / looks, clean.shape)
+
+
 def background(clean, sigma, rng):
     margins = [(3 * n // 16, 3 * n // 16) for n in clean.shape]
     middle = clean[tuple(slice(low, -high) for low, high in margins)]

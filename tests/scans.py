@@ -46,6 +46,19 @@ def measured(name):
     return sinogram, angles, {"tooth": 296, "dendrite": 314.3, "neutron": 245}[name]
 
 
+def fan_disc():
+    """The projector and the sinogram of a nearly centred disc, binned by 4."""
+    if not (path := castle.FOLDER / "measured" / "ct_fan_disc.npz").exists():
+        pytest.skip("needs the scan of a disc")
+    scan = np.load(path)
+    source, whole, cell = (
+        scan[f"{name}_mm"] / (4 * scan["pixel_mm"]) for name in ("source_origin", "source_detector", "detector")
+    )
+    lengths = {"spacing": 4 * cell, "source_distance": source, "detector_distance": whole - source}
+    Op = pps.Projector((128, 128), np.radians(scan["angles_deg"][:-1:2]), 140, geometry="fan", **lengths)
+    return Op, scan["sinogram"][:-1:2].reshape(360, 140, 4).mean(2)
+
+
 def phantom_scan(rng):
     """Projected from a finer grid."""
     fine, angles = transform.resize(0.05 * data.shepp_logan_phantom(), (256, 256)), np.arange(120) * np.pi / 120

@@ -6,9 +6,10 @@ Restoring an image file
 :func:`~pyproximal_parallelsum.denoise` finds its strength and its grain, and from them the weights. The result goes to
 ``photo_restored.png``, in the file's bit depth, and a comparison to ``photo_before_after.png``.
 
-It reads PNG, JPEG and TIFF, through ``image_files.py`` beside it, and keeps the file's geometry, orientation, colour
-profile and transparency. A TIFF file says which of its axes are depth, time and channels. What cannot be written back
-rightly is refused. Without a file, it restores a part of the Hubble Deep Field.
+It reads PNG, JPEG, TIFF and PNM, through ``image_files.py`` beside it, and keeps the file's geometry, orientation, colour
+profile and transparency. A TIFF file says which of its axes are depth, time and channels. A palette becomes RGB,
+and a CMYK JPEG file a TIFF file. What cannot be written back rightly is refused before the work starts. Without a file,
+it restores a part of the Hubble Deep Field.
 """
 
 import argparse
@@ -74,6 +75,9 @@ def compare(picture, restored, target):
     """The middle plane, whole and magnified."""
     planes = (arranged(pixels, picture.axes)[0][..., picture.groups[0]] for pixels in (picture.pixels, restored))
     before, after = (np.ma.masked_invalid(p[tuple(n // 2 for n in p.shape[:-3])].astype(float)) for p in planes)
+    if before.shape[-1] == 4:  # inks, shown roughly
+        top = max(before.max(), 1)
+        before, after = ((top - inks[..., :3]) * (1 - inks[..., 3:] / top) for inks in (before, after))
     low, high = np.quantile(before.compressed() if before.count() else 0, [0.002, 0.97])
     middle = tuple(slice(max(n // 2 - 60, 0), n // 2 + 60) for n in before.shape[:2])
     figure, axes = plt.subplots(1, 4, figsize=(16, 4.4), layout="constrained")
@@ -87,7 +91,7 @@ def compare(picture, restored, target):
 
 
 parser = argparse.ArgumentParser(description="Remove the noise from an image file.")
-parser.add_argument("image", nargs="?", type=Path, help="a PNG, JPEG or TIFF file")
+parser.add_argument("image", nargs="?", type=Path, help="a PNG, JPEG, TIFF or PNM file")
 parser.add_argument("--folder", type=Path, default=Path(), help="where to write; by default, the current folder")
 parser.add_argument("--strength", type=float, default=1.0, help="a factor on the automatic weights")
 arguments = parser.parse_args()

@@ -1,15 +1,12 @@
 """The ways this package compiles a function."""
 
 import hashlib
-import pickle
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, cast
 
 from numba import njit
-from numba.core.caching import FunctionCache
-from numba.core.registry import CPUDispatcher
 
 Kernel = Callable[..., Any]
 
@@ -20,41 +17,19 @@ _SOURCES = sorted(Path(__file__).parent.glob("*.py"))
 _FINGERPRINT = hashlib.sha256(b"".join(source.read_bytes() for source in _SOURCES)).hexdigest()[:12]
 
 
-class _Cache(FunctionCache):
-    """One that is only ever a help: a full disk or a damaged file costs a compilation, and no more."""
-
-    def load_overload(self, signature: object, context: object) -> object:
-        try:
-            return super().load_overload(signature, context)
-        except (OSError, EOFError, pickle.UnpicklingError):
-            self._forget()
-            return None
-
-    def save_overload(self, signature: object, result: object) -> None:
-        try:
-            super().save_overload(signature, result)
-        except (OSError, EOFError, pickle.UnpicklingError):
-            self._forget()
-
-    def _forget(self) -> None:
-        """The index is written first, and may now name a file that holds other code."""
-        with suppress(OSError):
-            self.flush()
-
-
-class _Dispatcher(CPUDispatcher):
-    def enable_caching(self) -> None:
-        with suppress(RuntimeError, OSError):  # no cache folder is writable
-            self._cache = _Cache(self.py_func)
-
-
 def kernel(function: Kernel, **options: object) -> Kernel:
     """Compile an entry point on first use, and cache it on disk if that is possible."""
     # numba renews a cached kernel only when its own file changes, and would miss a change in a helper that it inlines.
     function.__qualname__ += f"_{_FINGERPRINT}"
-    dispatcher = _Dispatcher(function, targetoptions={"nopython": True, **_OPTIONS, **options})
-    dispatcher.enable_caching()
-    return cast(Kernel, dispatcher)
+    with suppress(Exception):  # another version of numba may have other internals
+        from ._cache import Dispatcher
+
+        dispatcher = Dispatcher(function, targetoptions={"nopython": True, **_OPTIONS, **options})
+        dispatcher.enable_caching()
+        return cast(Kernel, dispatcher)
+    with suppress(RuntimeError, OSError):  # no cache folder is writable
+        return njit(cache=True, **_OPTIONS, **options)(function)
+    return njit(**_OPTIONS, **options)(function)
 
 
 def reduction(function: Kernel) -> Kernel:

@@ -1,15 +1,16 @@
 """Find the axis of rotation of a parallel-beam scan."""
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from ..arrays._checks import check_array, data_and_mask
 from ..arrays._warnings import warn
 from ..operators._slips import warn_if_degrees
-from .estimation._axis import from_centres_of_mass, from_opposite_views, opposite_pairs
+from .estimation._axis import Axis, from_centres_of_mass, from_opposite_views, opposite_pairs
 from .estimation._bad_pixels import without_faults
 
-_MOST_SLICES = 8
+_MOST_SLICES, _COMPARED = 8, 4  # that are pooled, and that are each taken alone
+_APART = 2.0  # detectors: more than a single slice's axis is off by without a doubt
 
 
 def find_center(sinogram: ArrayLike, angles: ArrayLike) -> float:
@@ -30,7 +31,7 @@ def find_center(sinogram: ArrayLike, angles: ArrayLike) -> float:
     Warns
     -----
     UserWarning
-        If the data do not settle the answer, or the angles look like degrees.
+        If the data do not settle the answer, the slices disagree on it, or the angles look like degrees.
 
     Examples
     --------
@@ -51,14 +52,30 @@ def find_center(sinogram: ArrayLike, angles: ArrayLike) -> float:
         raise ValueError("sinogram is constant along the detector, or masked, so it shows no axis")
     warn_if_degrees(theta)
     contrast = np.ma.filled(stack[:: 1 + len(theta) // 16].astype(float).std(axis=(0, 2)), 0)
-    slices = (stack[:, k] for k in np.argsort(-contrast)[:_MOST_SLICES])
-    cleaned = (without_faults(each.data, ~np.ma.getmaskarray(each)) for each in slices)
-    views, is_valid = (np.stack(arrays, axis=1) for arrays in zip(*cleaned, strict=True))
-    first, second, gaps = opposite_pairs(theta)
-    if len(gaps):
-        center, doubt = from_opposite_views(views, is_valid, first, second, gaps)
-    else:
-        center, doubt = from_centres_of_mass(views, is_valid, theta)
-    if doubt:
+    center, doubt = _axis(stack[:, np.argsort(-contrast)[:_MOST_SLICES]], theta)
+    if disagreement := _disagreement(stack, np.flatnonzero(contrast > contrast.max() / 3), theta):
+        warn(
+            f"the slices disagree on the axis, as when it is tilted: it is {disagreement}, and {center:.1f} is returned. "
+            "Give Projector one for each: [find_center(sinogram[:, k], angles) for k in range(sinogram.shape[1])]"
+        )
+    elif doubt:
         warn(f"the data do not settle the axis, taken to be {center:.1f}: {doubt}. Compare slices for several centers")
     return center
+
+
+def _axis(stack: np.ma.MaskedArray, angles: NDArray) -> Axis:
+    cleaned = (without_faults(each.data, ~np.ma.getmaskarray(each)) for each in stack.swapaxes(0, 1))
+    views, is_valid = (np.stack(arrays, axis=1) for arrays in zip(*cleaned, strict=True))
+    first, second, gaps = opposite_pairs(angles)
+    if len(gaps):
+        return from_opposite_views(views, is_valid, first, second, gaps)
+    return from_centres_of_mass(views, is_valid, angles)
+
+
+def _disagreement(stack: np.ma.MaskedArray, showing: NDArray, angles: NDArray) -> str:
+    """Where the axis is in two of the slices that show the object, if those places are far apart."""
+    spread = np.unique(np.quantile(showing, np.linspace(0, 1, _COMPARED), method="nearest")) if len(showing) > 1 else ()
+    settled = sorted((axis.center, k) for k in spread if not (axis := _axis(stack[:, [k]], angles)).doubt)
+    if not settled or settled[-1][0] - settled[0][0] <= _APART + stack.shape[-1] / 1000:
+        return ""
+    return " and ".join(f"at {center:.1f} in slice {k}" for center, k in (settled[0], settled[-1]))

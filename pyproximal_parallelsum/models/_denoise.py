@@ -15,7 +15,13 @@ from ..restoration._data import check_finite
 from ..restoration._forward import Forward
 from ..restoration._image import Image
 from ..restoration._penalty import TIME_SCALES, check_model
-from ..restoration._problem import ImageProblem, ProblemOptions, denoising_problem, flattened
+from ..restoration._problem import (
+    ImageProblem,
+    ProblemOptions,
+    check_memory_to_reconstruct,
+    denoising_problem,
+    flattened,
+)
 from ..restoration._rescaled import Rescaled
 from ..restoration._stripes import Stripes, check_stripes
 from ..typing import Bounds, LossName, Model, Named, Numbers, SolverName, Weight
@@ -162,6 +168,8 @@ def denoise(
         return result if full_output else result.x
     problem = denoising_problem(image, weight, **options)
     problem.channels.warn_if_colour("image")
+    if stripe_axis is not None:
+        check_memory_to_reconstruct(problem.channels.shape, model, "taking the stripes out of")
     if stripes := check_stripes(stripe_axis, stripe_weight, problem.loss, problem.channels.shape, channel_axis):
         x, run, noise = _with_stripes(problem, stripes, weight is not None, noise, tol, niter, show)
         return report(x, run, noise) if full_output else x

@@ -17,7 +17,7 @@ from ..restoration._stripes import check_stripes
 from ..typing import Bounds, Dims, LossName, Model, Numbers, OperatorLike, Weight
 from ._result import Result, report
 from .estimation._cross_validation import complete_inverse
-from .estimation._overhang import warn_if_wider_than_grid
+from .estimation._overhang import warn_if_scan_does_not_fit
 
 
 def reconstruct(
@@ -124,7 +124,7 @@ def reconstruct(
     stripes = check_stripes(stripe_axis, stripe_weight, problem.loss, shape)
     problem = replace(problem, stripes=stripes, prior=check_prior(prior, prior_weight, problem.channels))
     x, run, noise = solve_inverse(problem, shape, weight is not None, noise, x0, tol, niter, callback, show)
-    warn_if_wider_than_grid(problem, x)
+    warn_if_scan_does_not_fit(problem, x)
     return report(x, run, noise) if full_output else x
 
 

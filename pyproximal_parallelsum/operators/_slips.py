@@ -13,6 +13,7 @@ _COARSE = 0.25  # radians between views, which few scans of several turns exceed
 # before and after fftshift, 2.2 for a ring. The others describe a pedestal: its least share of the sum, the most that
 # it falls from the middle third of the pixels to the outer one, and how far the peak stands above it.
 _CORNERED, _PEDESTAL_SHARE, _PEDESTAL_FALL, _PEAK = 3.0, 0.05, 1.5, 3.0
+_FAR_PEAK = 2.0, 1.5  # deviations of the PSF, plus pixels: a centre of an even side is half a pixel off
 
 
 def warn_if_degrees(angles: NDArray) -> None:
@@ -37,6 +38,17 @@ def warn_if_degrees(angles: NDArray) -> None:
         )
 
 
+def _shift_of_a_compact_peak(psf: NDArray) -> tuple[int, ...]:
+    """Empty unless it is far for the PSF's width. A streak that starts at the centre is 1.7 deviations from it."""
+    light = np.maximum(psf - (psf.max() + 4 * np.median(psf)) / 5, 0).ravel()
+    if not light.any():
+        return ()
+    places = np.indices(psf.shape).reshape(psf.ndim, -1)[:, light > 0] - np.array(psf.shape)[:, None] // 2
+    shift = np.average(places, 1, light[light > 0])
+    deviation = math.sqrt(np.linalg.norm(np.atleast_2d(np.cov(places, bias=True, aweights=light[light > 0])), 2))
+    return tuple(map(round, shift)) if np.linalg.norm(shift) > _FAR_PEAK[0] * deviation + _FAR_PEAK[1] else ()
+
+
 def warn_if_psf_is_odd(psf: NDArray) -> None:
     """Only a blur is judged, and not a filter with as much negative weight as positive."""
     if np.iscomplexobj(psf) or max(psf.shape) < 5 or not psf.sum() > abs(psf).sum() / 4:
@@ -47,6 +59,12 @@ def warn_if_psf_is_odd(psf: NDArray) -> None:
         warn(
             "psf has its weight in the corners, as after np.fft.ifftshift, but its centre is taken to be at "
             "psf.shape // 2: pass np.fft.fftshift(psf), or crop it about its centre"
+        )
+        return
+    if shift := _shift_of_a_compact_peak(psf):
+        warn(
+            f"psf has its peak {shift} pixels from its centre, psf.shape // 2, so the result is moved by as much: "
+            "crop it about its peak, unless that is meant"
         )
         return
     radii = sum((offset / n) ** 2 for offset, n in zip(offsets, psf.shape, strict=True))

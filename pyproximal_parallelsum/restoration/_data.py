@@ -49,7 +49,7 @@ def check_loss(data: ArrayLike, name: str, options: DataOptions, channel_axis: i
         return Counting(_filled(values - offset, weight), weight, counts=values)
     if kind == "huber":
         return Huber(_filled(values, weight), weight, math.nan if delta is None else check_number(delta, "delta"))
-    return (Squared if kind == "l2" else Absolute)(_filled(values, weight), weight)
+    return {"l2": Squared, "l1": Absolute}[kind](_filled(values, weight), weight)
 
 
 def check_finite(values: NDArray, name: str) -> None:

@@ -103,6 +103,19 @@ class Forward:
         return self.Op.matvec(np.ones_like(self.Op.domain))
 
     @cached_property
+    def sees_x(self) -> NDArray:
+        """Which data depend on x at all: not those that a mask within the operator leaves out."""
+        return self.Op.matvec(seeded_like(self.Op.domain, seed=6)) != 0
+
+    @cached_property
+    def even_gain(self) -> float | None:
+        """The gain if ``Op Op.H`` is within half of its square, so that fitting the data cannot blow up their noise."""
+        u = self.sees_x * seeded_like(self.Op.range, 8)
+        back = self.Op.matvec(self.Op.rmatvec(u))
+        square = dot(back, u) / (dot(u, u) or 1.0)
+        return math.sqrt(square) if distance(back, square * u) < square * norm(u) / 2 else None
+
+    @cached_property
     def level(self) -> complex:
         """The constant that fits most of the data. No penalty costs anything for it."""
         sizes = abs(self.gains)

@@ -105,8 +105,7 @@ def inverse_problem(
     if is_distributed(data):
         raise TypeError("data is distributed: use the generic solvers with the distributed difference operators")
     shape, is_bounded = check_dims(dims), np.isfinite(check_bounds(options.get("bounds"))).any()
-    fields = _FIELDS[check_model(options.get("model"))]
-    check_memory(8 * fields * math.prod(shape), f"reconstructing an array of shape {shape}")
+    check_memory_to_reconstruct(shape, check_model(options.get("model")))
     data = in_memory(data, name)
     loss = check_loss(data, name, options, options.get("channel_axis"))
     check_finite(loss.best, name)
@@ -115,6 +114,10 @@ def inverse_problem(
     axes = options.get("channel_axis"), options.get("batch_axis")
     source = Forward(Op, loss, shape, *axes, bool(is_bounded), np.finfo(_result_type(data)).dtype)
     return _pose(source, loss, weight, "the image", options)
+
+
+def check_memory_to_reconstruct(shape: tuple[int, ...], model: str, job: str = "reconstructing") -> None:
+    check_memory(8 * _FIELDS[model] * math.prod(shape), f"{job} an array of shape {shape}")
 
 
 def flattened(loss: Loss) -> Loss:

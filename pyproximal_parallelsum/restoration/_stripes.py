@@ -36,9 +36,9 @@ class Stripes:
     def removed_from(self, loss: Loss) -> Loss:
         return replace(loss, best=(loss.best.reshape(self.shape) - self.offsets).reshape(loss.best.shape))
 
-    def weighted_for(self, slope: float) -> "Stripes":
+    def weighted_for(self, slope: float, least: float) -> "Stripes":
         """For noise that gives the loss's slope this deviation."""
-        return replace(self, weight=_SHARE * slope / math.sqrt(self.length))
+        return replace(self, weight=max(_SHARE * slope / math.sqrt(self.length), least))
 
 
 def check_stripes(

@@ -5,9 +5,11 @@ import numpy as np
 import pytest
 import scans
 import scipy.special
+from scipy import ndimage
 from skimage import data, transform
 
 import pyproximal_parallelsum as pps
+from pyproximal_parallelsum.models.estimation._air import wrong_air
 
 pytestmark = pytest.mark.slow
 
@@ -139,3 +141,64 @@ def test_measured_scans_binned_by_four(name, enough, too_few):
     reconstruct(enough)
     with pytest.warns(UserWarning, match="wider than the grid"):
         reconstruct(too_few)
+
+
+@pytest.mark.parametrize("shift", [(7, 0), (-5, 5), (0, -7)])
+@pytest.mark.parametrize("width", [0.1, 1.5, 2.5])
+def test_a_compact_psf_beside_its_centre(width, shift):
+    psf = np.roll(np.exp(-(RADII**2) / (2 * width**2)), shift, (0, 1)) + 1e-3 * RNG.standard_normal(RADII.shape)
+    with pytest.warns(UserWarning, match=rf"peak \({shift[0]}, {shift[1]}\) pixels from its centre"):
+        pps.deconvolve(IMAGE, psf, 0.1, tol=0, niter=1)
+
+
+def test_a_psf_that_starts_at_its_centre_is_ordinary():
+    for length in (5, 15, 40):
+        for tail in (np.ones(length), np.exp(-5 * np.arange(length) / length)):
+            pps.Convolution((99, 99), np.diag(np.r_[np.zeros(length - 1), tail]))
+    pps.Convolution((40, 40), GAUSSIAN[1:, 1:])
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda b: b + 0.1, "level off at 0.1.*air"),
+        (lambda b: b - 0.1, "level off at -0.1.*air|level off at -0.09"),
+        (lambda b: np.exp(-b), r"transmission.*np.log"),
+        (lambda b: RNG.poisson(3000 * np.exp(-b)), r"counts.*np.log"),
+    ],
+)
+@pytest.mark.parametrize("detectors", [64, 91])
+def test_air_that_is_not_zero(change, message, detectors):
+    b = scans.disc(2, 24, HALF_TURN, np.arange(detectors) - (detectors - 1) / 2) / 24
+    b = change(b + 0.01 * RNG.standard_normal(b.shape))
+    with pytest.warns(UserWarning, match=message):
+        pps.reconstruct(pps.Projector((64, 64), HALF_TURN, detectors, spacing=1), b, (64, 64), 1, tol=0, niter=2)
+
+
+def test_the_air_of_measured_and_random_scans_is_not_blamed():
+    for seed in range(200):
+        assert not wrong_air(ndimage.median_filter(scans.random_scan(seed)[0], (1, 5), mode="mirror")), seed
+    for sinogram in (*(scans.measured(name)[0] for name in ("tooth", "dendrite", "neutron")), scans.fan_disc()[1]):
+        assert not wrong_air(np.ma.filled(sinogram[:, 0] if sinogram.ndim == 3 else sinogram, 0))
+
+
+@pytest.mark.parametrize("turn", [180, 360])
+def test_slices_that_disagree_on_the_axis(turn):
+    angles = np.radians(np.linspace(0, turn, 120))
+
+    def stack(centres):
+        views = [
+            scans.disc(9, 30, angles, s) + scans.disc(-5, 6, angles, s, 12) for s in np.arange(128) - centres[:, None]
+        ]
+        return np.stack(views, axis=1) + 0.5 * RNG.standard_normal((120, len(centres), 128))
+
+    with pytest.warns(UserWarning, match=r"slices disagree.*at (59|60)\.\d in slice 0 and at 6[78]\.\d in slice 39"):
+        pps.find_center(stack(np.linspace(60, 68, 40)), angles)
+    assert pps.find_center(stack(np.linspace(63.8, 64.2, 40)), angles) == pytest.approx(64, abs=0.3)
+
+
+def test_stripes_that_cannot_fit_are_refused_at_once(monkeypatch):
+    monkeypatch.setattr("pyproximal_parallelsum.arrays._memory._room", lambda: [4e9])
+    monkeypatch.setattr("pyproximal_parallelsum.models._denoise.check_stripes", None)
+    with pytest.raises(MemoryError, match=r"stripes out of an array of shape \(6000, 6000\) needs about"):
+        pps.denoise(np.zeros((6000, 6000), "f4"), stripe_axis=0)

@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse
 from oracles import rms
 from problems import MODELS, noisy_crop, photograph, weight_for
-from scans import phantom_scan, with_stripes
+from scans import disc, fan_disc, phantom_scan, with_stripes
 from scipy import ndimage
 from test_weights import psnr
 
@@ -161,6 +161,26 @@ def test_rings_go_with_no_weight_given(seed):
     Op, b, clean = phantom_scan(rng := np.random.default_rng(seed))
     x = pps.reconstruct(Op, with_stripes(b, 0.15, rng), Op.dims, stripe_axis=0)
     assert rms(x - clean) < 1.4 * rms(pps.reconstruct(Op, b, Op.dims) - clean)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("striped_views", [0, 50, 120])
+@pytest.mark.parametrize("rod", [(2, 1, 3, 0.06), (0.5, 0, 4, 0.04)])
+def test_a_rod_near_the_axis_is_not_taken_for_stripes(rod, striped_views):
+    rng, angles, (y, x) = np.random.default_rng(0), np.arange(120) * np.pi / 120, np.mgrid[48:-48:-1, -47:49] - 0.5
+    parts, Op = [(5, 3, 38, 0.02), (-15, 10, 8, 0.02), rod], pps.Projector((96, 96), angles, 140, spacing=1)
+    clean = sum(value * np.clip(r + 0.5 - np.hypot(x - u, y - v), 0, 1) for u, v, r, value in parts)
+    b = rng.normal(sum(value * disc(u, r, angles, np.arange(140) - 69.5, v) for u, v, r, value in parts), 0.01)
+    b[:striped_views] = with_stripes(b[:striped_views], 0.15, rng)
+    plain, ours = (rms(pps.reconstruct(Op, b, Op.dims, tol=2e-3, stripe_axis=axis) - clean) for axis in (None, 0))
+    assert ours < (0.6 if striped_views == 120 else 1.05) * plain
+
+
+@pytest.mark.slow
+def test_a_measured_disc_about_the_axis_has_small_offsets():
+    Op, b = fan_disc()
+    result = pps.reconstruct(Op, b, Op.dims, tol=2e-3, stripe_axis=0, full_output=True)
+    assert rms(result.stripes) < 2.5 * result.noise
 
 
 @pytest.mark.slow

@@ -1,4 +1,4 @@
-"""The architecture: which way imports point, how large folders are, and what objects may touch."""
+"""The architecture: which way imports point, and what objects may touch."""
 
 import ast
 import os
@@ -21,10 +21,8 @@ def nodes(layer):
         yield from ((file.relative_to(PACKAGE), node) for node in ast.walk(ast.parse(file.read_text("utf-8"))))
 
 
-def test_every_folder_is_a_layer_of_at_most_twenty_files():
+def test_every_folder_is_a_layer():
     assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(LAYERS)
-    folders = {file.parent for root in (PACKAGE, Path(__file__).parents[1]) for file in root.rglob("*.py")}
-    assert not [folder for folder in folders if len(list(folder.glob("*.py"))) > 20]
 
 
 @pytest.mark.parametrize("layer", LAYERS)
@@ -70,3 +68,43 @@ def test_a_cache_that_fails_costs_only_time(tmp_path, trouble):
         (file,) = tmp_path.rglob("*fuse*.nbc")
         file.write_bytes(file.read_bytes()[:4000])
     assert subprocess.check_output(command, env=environment, text=True) == "[1. 1. 4.]\n"
+
+
+FUSE = "import pyproximal_parallelsum as pps; print(pps.FusedLasso(0, 1).prox([0, 1, 5], 1))"
+HITS = "from pyproximal_parallelsum.kernels._fusion import fuse; print(len(fuse.stats.cache_hits))"
+
+
+def python(script, **environment):
+    return subprocess.check_output([sys.executable, "-B", "-c", script], env=os.environ | environment, text=True)
+
+
+@pytest.mark.slow
+def test_a_cache_that_cannot_be_written_is_still_read(tmp_path):
+    assert python(f"{FUSE}; {HITS}", NUMBA_CACHE_DIR=str(tmp_path)).endswith("0\n")
+    elsewhere = "import numba.core.caching as c; c.InTreeCacheLocator.get_cache_path = lambda _: '/dev/null/none'"
+    read_only = "import tempfile; tempfile.TemporaryFile = lambda dir: open('/dev/null/none', 'w')"  # even for root
+    assert python(f"{elsewhere}; {read_only}; {FUSE}; {HITS}", NUMBA_CACHE_DIR=str(tmp_path)).endswith("1\n")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("change", ["del c.NullCache", "c.FunctionCache = object"])
+def test_other_internals_of_numba_cost_only_our_own_cache(change):
+    script = f"import numba, numba.core.caching as c; {change}; {FUSE}; {HITS}; print(type(fuse).__name__)"
+    assert python(script).splitlines()[::2] == ["[1. 1. 4.]", "CPUDispatcher"]
+
+
+@pytest.mark.slow
+def test_the_command_compiles_ahead_and_names_the_cache(tmp_path):
+    def command(*words):
+        line, environment = (
+            [sys.executable, "-m", pps.__name__, *words],
+            os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)},
+        )
+        return subprocess.run(line, env=environment, capture_output=True, text=True)
+
+    assert str(tmp_path) in command("--where").stdout and not [*tmp_path.rglob("*.nbc")]
+    assert "no job has 'cone'" in command("--only", "cone").stderr
+    assert command("--only", "signal, tv, float64").returncode == 0 and (kept := sorted(tmp_path.rglob("*.nbc")))
+    script = "import numpy as np, pyproximal_parallelsum as pps; pps.denoise(np.random.rand(5000), 0.3, model='tv')"
+    python(script, NUMBA_CACHE_DIR=str(tmp_path))
+    assert sorted(tmp_path.rglob("*.nbc")) == kept

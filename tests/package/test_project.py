@@ -67,3 +67,7 @@ def test_the_ct_tutorial_finds_the_axis_of_a_scan_in_a_file(tmp_path):
 def test_the_extras_ask_for_the_versions_that_the_tutorials_need():
     extras = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]["optional-dependencies"]
     assert "zarr>=3" in extras["dask"] and "pillow>=10.3" in extras["tutorials"]
+
+
+def test_the_version_is_stated_alike():
+    assert tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]["version"] == pps.__version__

@@ -109,7 +109,8 @@ def restored_tiff(run, clean):
     ],
 )
 def test_a_hyperstack_keeps_its_axes_and_sizes(run, axes, lengths, keywords):
-    clean, sizes = stack(axes, lengths), {"unit": "um", "spacing": 2.5, "Ranges": (0.0, 200.0)}
+    channels = lengths[axes.index("C")] if "C" in axes else 1
+    clean, sizes = stack(axes, lengths), {"unit": "um", "spacing": 2.5, "Ranges": (0.0, 200.0) * channels}
     sizes = {"PhysicalSizeX": 0.25, "PhysicalSizeXUnit": "µm"} if "ome" in keywords else sizes
     options = {"resolution": (4, 5), "photometric": "minisblack", "metadata": {"axes": axes, **sizes}}
     tifffile.imwrite("in.tif", noisy(clean, "u2"), **options, **keywords)
@@ -174,11 +175,13 @@ def test_nan_stays_and_the_rest_is_restored(run):
     np.testing.assert_array_equal(np.isnan(tifffile.imread("in_restored.tif")), np.isnan(values))
 
 
-@pytest.mark.parametrize("kind", ["1 bit", "palette", "cut short", "two sizes", "12 bits", "animation"])
+@pytest.mark.parametrize("kind", ["1 bit", "Lab", "cut short", "two sizes", "cut short at 12 bits", "animation"])
 def test_a_refusal_is_one_line_and_leaves_no_file(run, kind, capsys):
     grey, name = noisy(SCENE[..., 0]), "in.png" if kind == "animation" else "in.tif"
-    if kind in ("1 bit", "palette"):
-        Image.fromarray(grey).convert("1" if kind == "1 bit" else "P").save(name)
+    if kind == "1 bit":
+        Image.fromarray(grey).convert("1").save(name)
+    elif kind == "Lab":
+        tifffile.imwrite(name, noisy(SCENE), photometric="cielab")
     elif kind == "cut short":
         tifffile.imwrite(name, np.stack([grey] * 5), imagej=True, truncate=True)
         Path(name).write_bytes(Path(name).read_bytes()[: 3 * grey.size])
@@ -187,9 +190,10 @@ def test_a_refusal_is_one_line_and_leaves_no_file(run, kind, capsys):
     else:
         for page in (grey.astype("u2"), grey[:30])[: 1 + (kind == "two sizes")]:
             tifffile.imwrite(name, page, append=True)
-        if kind == "12 bits":
+        if kind == "cut short at 12 bits":
             with tifffile.TiffFile(name, mode="r+") as file:
                 file.pages.first.tags["BitsPerSample"].overwrite(12)
+            Path(name).write_bytes(Path(name).read_bytes()[: grey.size])
     with pytest.raises(SystemExit, match="2"):
         run(name)
     assert capsys.readouterr().err.count("\n") == 1 and [path.name for path in Path().iterdir()] == [name]
@@ -214,3 +218,58 @@ def test_a_png_keeps_its_metadata(run, kind):
         old, new = (np.asarray(ImageOps.exif_transpose(each).convert("RGBA"), float) for each in (before, after))
     np.testing.assert_array_equal(new[..., 3], old[..., 3])
     assert 1 < oracles.rms(new - old) < 15
+
+
+XMP = b'<x:xmpmeta xmlns:x="adobe:ns:meta/"><title>Caf\xc3\xa9</title></x:xmpmeta>'
+
+
+@pytest.mark.parametrize(("name", "mode"), [("in.tif", "P"), ("in.tif", "CMYK"), ("in.jpg", "CMYK")])
+def test_palettes_and_inks(run, name, mode):
+    image = Image.fromarray(noisy(SCENE))
+    (image.quantize() if mode == "P" else image.convert(mode)).save(name, dpi=(300, 300))
+    run(name)
+    with Image.open(name) as before, Image.open("in_restored.tif") as after:
+        assert after.mode == mode.replace("P", "RGB") and after.info["dpi"] == (300, 300)
+        old, new = (oracles.rms(np.asarray(each.convert("RGB")) - SCENE) for each in (before, after))
+    assert new < 0.9 * old
+
+
+@pytest.mark.parametrize("mode", ["RGB", "CMYK"])
+def test_a_jpeg_keeps_its_xmp(run, mode):
+    Image.fromarray(noisy(SCENE)).convert(mode).save("in.jpg", xmp=XMP)
+    run("in.jpg")
+    assert XMP in next(Path().glob("in_restored.*")).read_bytes()
+
+
+@pytest.mark.parametrize("bits", [10, 12, 14])
+def test_packed_samples(run, bits):
+    gain = (2**bits - 1) / 255
+    clean = np.minimum(SCENE[..., 0] + 60, 255)
+    tifffile.imwrite("in.tif", (noisy(clean) * gain).astype("u2"), bitspersample=bits)
+    run("in.tif")
+    with tifffile.TiffFile("in_restored.tif") as file:
+        assert file.pages.first.bitspersample == bits and oracles.rms(file.asarray() / gain - clean) < 8
+
+
+@pytest.mark.parametrize(("kind", "largest"), [(5, 65535), (5, 4095), (6, 65535), (5, 255), (2, 65535)])
+def test_deep_pnm(run, kind, largest):
+    clean = SCENE if kind == 6 else SCENE[..., 0]
+    values = (noisy(clean, float) * largest / 255).round().astype(">u2" if largest > 255 else "u1")
+    body = " ".join(map(str, values.ravel())).encode() if kind == 2 else values.tobytes()
+    Path("in.pnm").write_bytes(f"P{kind}\n# a comment\n80 64\n{largest}\n".encode() + body)
+    run("in.pnm")
+    restored = imagecodecs.png_decode(Path("in_restored.png").read_bytes())
+    assert (
+        restored.itemsize == values.itemsize
+        and oracles.rms(255 * (restored / np.iinfo(restored.dtype).max) - clean) < 8
+    )
+
+
+def test_a_tag_that_cannot_be_written_is_left_out(run, capsys, monkeypatch):
+    tifffile.imwrite("in.tif", noisy(SCENE[..., 0]), extratags=[(65000, "H", 1, 7), (65001, "H", 1, 8)])
+    as_read = tifffile.TiffTag.astuple
+    monkeypatch.setattr(
+        tifffile.TiffTag, "astuple", lambda tag: (65000, 3, 5, b"x") if tag.code == 65000 else as_read(tag)
+    )
+    _, after = restored_tiff(run, SCENE[..., 0])
+    assert "65000" not in after and after["65001"] == 8 and "65000 is left out" in capsys.readouterr().out

@@ -91,6 +91,12 @@ class Blocks:
         """Of shape ``(channels, blocks)``."""
         return self._values(tiles).mean(2)
 
+    def skewness(self, tiles: NDArray, chosen: NDArray) -> float:
+        """The mean of that within each of the chosen blocks, for one channel."""
+        values = self._values(tiles)[0, chosen]
+        values -= values.mean(1, keepdims=True)
+        return float(np.mean((values * values * values).mean(1) / (values.var(1) ** 1.5 + TINY)))
+
     def coefficients(self, tiles: NDArray) -> NDArray:
         """Of shape ``(channels, frequencies, blocks)``. White noise has its own variance in each, at any binning."""
         values = self._values(tiles)

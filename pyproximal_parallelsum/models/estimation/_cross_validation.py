@@ -1,21 +1,23 @@
 """Choose an inverse problem's weights by cross-validation: those whose result best predicts data it has not seen."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ...driver._scheme_solver import run_scheme
+from ...operators._projector import Projector
 from ...restoration._choice import inverse_scheme
 from ...restoration._forward import Forward
 from ...restoration._loss import Absolute, Counting, Loss, Squared
 from ...restoration._problem import ImageProblem
 from ...restoration.schemes._inverse import bulk_extent
-from ._descent import descend
-from ._held_out import block_sides, held_out
+from ._descent import REACH, descend
+from ._held_out import block_sides, held_out, warn_of_unmarked_gaps
 from ._negative_light import MOST_NEGATIVE, darkest_possible, first_plausible, negative_share
-from ._noise import data_noise
+from ._noise import data_noise, most_data_noise
 from ._stein import with_delta
 
 _TRIAL_ACCURACY, _TRIAL_ITERATIONS = 3e-3, 150
@@ -65,17 +67,30 @@ def complete_inverse(
     """The problem with its missing weights and Huber threshold, perhaps a rough result, and the noise."""
     lacks_delta, stripes, noise, rough = math.isnan(problem.loss.steepest), problem.stripes, stated, None
     if noise is None and (lacks_delta or not has_weights or (stripes and stripes.weight is None)):
-        noise = data_noise(problem.loss_without_stripes, data_shape)
+        assert isinstance(problem.source, Forward)
+        is_filled_in = ~problem.source.sees_x & (problem.loss.best == 0)
+        noise = data_noise(problem.loss_without_stripes, data_shape, is_filled_in)
     problem = problem.without_ignored_data()
     if lacks_delta and noise is not None:
         problem = with_delta(problem, noise, bulk_extent(abs(problem.loss.best)) or 1.0)
+    if not has_weights and noise is not None and not problem.with_weights((1, 1)).penalty.is_zero:
+        weights, rough = _cross_validate(problem, data_shape, noise, stated is not None, show, shown)
+        problem = problem.with_weights(weights)
     if stripes and stripes.weight is None and noise is not None:
         slope = _slope_of_noise(problem.loss, noise, stated is not None) * problem.loss.typical_weight**0.5
-        problem = replace(problem, stripes=stripes.weighted_for(slope))
-    if not has_weights and noise is not None and not problem.with_weights((1, 1)).penalty.is_zero:
-        weights, rough = _cross_validate(problem, noise, stated is not None, show, shown)
-        problem = problem.with_weights(weights)
+        problem = replace(problem, stripes=stripes.weighted_for(slope, _least_stripe_weight(problem, stripes.axis)))
     return problem, rough, noise
+
+
+def _least_stripe_weight(problem: ImageProblem, axis: int) -> float:
+    """What keeps a disc on a scan's axis in the image, where it costs its rim, and out of the stripes, its area.
+
+    At this weight the two cost the same for a radius of two pixels. With a third of it, rods on the axis were lost.
+    """
+    term, penalty = problem.source, problem.penalty
+    if not (isinstance(term, Forward) and isinstance(term.Op.Op, Projector)) or axis or penalty.is_zero:
+        return 0.0
+    return min(penalty.normalised().weights) * penalty.typical_factor / (float(np.max(term.columns)) or math.inf)
 
 
 def _slope_of_noise(loss: Loss, noise: float, is_stated: bool) -> float:
@@ -88,12 +103,13 @@ def _slope_of_noise(loss: Loss, noise: float, is_stated: bool) -> float:
 
 
 def _cross_validate(
-    problem: ImageProblem, noise: float, is_stated: bool, show: bool, shown: tuple[slice, ...]
+    problem: ImageProblem, shape: tuple[int, ...], noise: float, is_stated: bool, show: bool, shown: tuple[slice, ...]
 ) -> tuple[tuple[float, float], NDArray | None]:
     """Return the weights, and a rough result for them. ``noise`` is the deviation of that on the data."""
     problem = replace(problem, loss=problem.loss_without_stripes, stripes=None)
     term, loss = problem.source, problem.loss
     assert isinstance(term, Forward)
+    warn_of_unmarked_gaps(term, loss)
     first = _first_weights(problem, term, _slope_of_noise(loss, noise, is_stated))
     held, weight = held_out(term, loss), np.ones(loss.best.shape) * (1.0 if loss.weight is None else loss.weight)
     weight[held] = 0
@@ -101,6 +117,8 @@ def _cross_validate(
     scores: dict[float, float] = {}
     shares: dict[float, float] = {}  # of negative light
     results: dict[float, NDArray] = {}
+    erases: dict[float, bool] = {}
+    erases_signal = _discrepancy_test(term, loss, weight > 0, shape, noise if is_stated else None)
 
     def weights(k: float) -> tuple[float, float]:
         return first[0] * _STEP**k, first[1] * _STEP**k
@@ -117,7 +135,8 @@ def _cross_validate(
             early = negative_share(x[shown], darkest)
             results[k] = x = solver.run(x, _TRIAL_ITERATIONS) if early < _HOPELESS else x
             shares[k] = min(early, negative_share(x[shown], darkest))
-            scores[k] = score_of(term.forward(problem.channels.split(x)))
+            prediction = term.forward(problem.channels.split(x))
+            scores[k], erases[k] = score_of(prediction), erases_signal(x, prediction)
             if show:
                 print(f"Trial {len(scores)}: weight {weights(k)[0]:.4g}, held-out score {scores[k]:.4f}", flush=True)
         return results[k]
@@ -127,16 +146,40 @@ def _cross_validate(
         return shares[k]
 
     def risk(k: float) -> float:
-        if negative(k) > MOST_NEGATIVE:
+        if negative(k) > MOST_NEGATIVE or (erases[k] and k > start):
             return math.inf
         return scores[k] + is_stated * _PULL_OF_A_STATED_NOISE * max(abs(k) - 1, 0) ** 2
 
     darkest = darkest_possible(problem, term)
     best, start = first_plausible(negative), max(results)
-    if scores[start] == min(scores.values()):
+    while not best and start > -REACH and math.isfinite(risk(start)) and erases[start]:
+        start -= 1
+    if start < 0 or scores[start] == min(scores.values()):
         best = start + descend(lambda k: risk(start + k), _NEGLIGIBLE)
         best += _BEYOND_PREDICTION * (max(block_sides(term)[1]) > 1)
     return weights(best), nearest(best)
+
+
+def _discrepancy_test(
+    term: Forward, loss: Loss, is_fitted: NDArray, shape: tuple[int, ...], noise: float | None
+) -> Callable[[NDArray, NDArray], bool]:
+    """Whether a result leaves more of the data unexplained than can be noise.
+
+    Held-out data cannot show that for an oscillation, which no result predicts. Behind other operators than those of
+    even gain, the rest may be an error of the model that must not be fitted.
+    """
+    is_measured = loss.is_seen & term.sees_x & (loss.best != 0)
+    is_fitted = is_fitted & is_measured
+    is_plain = isinstance(loss, Squared) and (loss.weight is None or np.ptp(loss.weight[loss.weight > 0]) == 0)
+    if not (is_plain and is_fitted.any() and (gain := term.even_gain)):
+        return lambda x, prediction: False
+    most = most_data_noise(loss, shape, is_measured) if noise is None else noise / math.sqrt(loss.typical_weight)
+
+    def erases_signal(x: NDArray, prediction: NDArray) -> bool:
+        left = math.sqrt(np.mean(abs(prediction - loss.best)[is_fitted] ** 2))
+        return left > max(most, _TRIAL_ACCURACY * gain * float(np.ptp(x.real)))
+
+    return erases_signal
 
 
 def _first_weights(problem: ImageProblem, term: Forward, slope: float) -> tuple[float, float]:

@@ -13,15 +13,23 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from ...arrays._sampling import scattered
+from ...restoration._bulk import SAMPLE_SIZE
 from ...restoration._loss import Loss
 from ._blocks import Blocks
-from ._noise_level import variance_curve
-from ._noise_spectrum import Reading, noise_spectra
+from ._ceilings import spectral_ceilings, within_the_quietest_pixels
+from ._noise_level import Curve, variance_curve
+from ._noise_spectrum import noise_spectra
+from ._profiles import Profiles
+from ._repeats import Repeats
 
 _MEDIAN_OF_ABSOLUTE_NORMAL = 0.6744897501960817
 _BINNINGS = 1, 2, 4
 _CONSTANT_RUN = 12  # equal neighbours in a row that noise does not produce, unless it is below half a quantum
+_ORDER = 4  # of the differences from which white noise is read
+_QUIETEST = 0.2  # the share of a transform's samples that is taken to hold the least of the signal
 _FEWEST_DIFFERENCES = 500  # for a median that is right to about 5%
+_ALL_THERE_IS = 0.9  # of the image's deviation
 _FEWEST_BLOCKS = 12  # that do not overlap, for a spectrum
 
 
@@ -70,6 +78,20 @@ class CountingNoise(Noise):
         return change * self.level / np.sqrt(np.maximum(self.counts, 1))
 
 
+@dataclass(frozen=True, kw_only=True)
+class RepeatedNoise(Noise):
+    """That of a smaller image, whose pixels were repeated."""
+
+    repeats: Repeats
+
+    @property
+    def strength(self) -> float:
+        return super().strength * math.sqrt(self.repeats.enlarged(self.level).size / self.level.size)
+
+    def draw(self, size: float, rng: np.random.Generator) -> NDArray:
+        return self.repeats.enlarged(super().draw(size, rng))
+
+
 def white_noise(tiles: NDArray, deviation: NDArray) -> Noise:
     """Noise of a stated standard deviation, wherever the tiles are not constant."""
     return Noise(deviation * ~_constant_areas(tiles))
@@ -80,6 +102,15 @@ def estimate_noise(tiles: NDArray, scale: NDArray, is_repaired: NDArray) -> Nois
 
     The noise is known to be proportional to ``scale``, which is zero in gaps. Repaired pixels have none.
     """
+    if (repeats := Repeats(tiles)).are_found:
+        small = _fit(*map(repeats.reduced, (tiles, scale, is_repaired)))
+        # Squares are the picture if they are few, or if nothing else is there.
+        if small.spectrum is not None and small.deviation < _ALL_THERE_IS * tiles.std():
+            return RepeatedNoise(small.level, small.spectrum, repeats=repeats)
+    return _fit(tiles, scale, is_repaired)
+
+
+def _fit(tiles: NDArray, scale: NDArray, is_repaired: NDArray) -> Noise:
     constant = _constant_areas(tiles) | (scale == 0)
     silent = constant | is_repaired
     noisy = ~silent.all(axis=tuple(range(1, tiles.ndim)))  # an opaque alpha channel has none
@@ -87,31 +118,44 @@ def estimate_noise(tiles: NDArray, scale: NDArray, is_repaired: NDArray) -> Nois
     defects = np.where(scale == 0, tiles.size, constant + is_repaired / 4)[noisy].max(0, initial=0)
     pyramid = list(takewhile(lambda b: b.count >= _FEWEST_BLOCKS, (Blocks(defects, width) for width in _BINNINGS)))
     if not (pyramid and noisy.any()):
-        return Noise(white_deviation(tiles, np.where(silent, np.nan, scale)) * scale * ~silent)
-    values, known, scales = tiles[noisy], np.square(scale[noisy]), []
-    curves: list[tuple[NDArray, NDArray]] = []
+        return Noise(_least_white(tiles, np.where(silent, np.nan, scale)) * scale * ~silent)
+    values, known, squares = tiles[noisy], np.square(scale[noisy]), []
+    curves: list[Curve] = []
     for blocks in pyramid:
-        coefficients, means = (
-            blocks.coefficients(values) / np.sqrt(blocks.means(known))[:, None],
-            blocks.means(values),
-        )
+        coefficients, means = blocks.coefficients(values) / np.sqrt(blocks.means(known))[:, None], blocks.means(values)
         curves = curves or [variance_curve(blocks, np.square(c), m) for c, m in zip(coefficients, means, strict=True)]
-        coefficients /= np.sqrt([np.interp(m, *curve) for m, curve in zip(means, curves, strict=True)])[:, None]
+        coefficients /= np.sqrt([curve(m) for curve, m in zip(curves, means, strict=True)])[:, None]
         # Across the channels the cosine basis is luminance and colour differences, whose noise is nearly independent.
-        opponents = scipy.fft.dct(coefficients, axis=0, norm="ortho") if len(values) > 1 else coefficients
-        scales.append([Reading(blocks, squares) for squares in np.square(opponents)])
+        squares.append(
+            np.square(scipy.fft.dct(coefficients, axis=0, norm="ortho") if len(values) > 1 else coefficients)
+        )
     level = np.zeros(tiles.shape)
-    level[noisy] = np.sqrt(known * [np.interp(v, *curve) for v, curve in zip(values, curves, strict=True)])
-    channels, follows_brightness = list(map(list, zip(*scales, strict=True))), any(len(c[0]) > 1 for c in curves)
-    return Noise(level * ~silent, noise_spectra(channels, tiles.shape[2:], follows_brightness))
+    level[noisy] = np.sqrt(known * [curve(v) for curve, v in zip(curves, values, strict=True)]) * ~silent[noisy]
+    extent = np.ptp(np.quantile(scattered(values, SAMPLE_SIZE), (0.001, 0.999))) or 1.0  # of the channels with noise
+    profiles = Profiles(pyramid, squares, (Noise(level).deviation / extent) ** 2, values.sum(0, keepdims=True))
+    spectra = noise_spectra(profiles, spectral_ceilings(values, level[noisy]), tiles.shape[2:])
+    return Noise(level, within_the_quietest_pixels(values, level[noisy], spectra))
 
 
-def data_noise(loss: Loss, shape: tuple[int, ...]) -> float:
+def data_noise(loss: Loss, shape: tuple[int, ...], is_filled_in: NDArray) -> float:
     """The deviation of white noise on an operator's data, which have this shape."""
     values = loss.best.reshape(1, 1, *shape)
-    gaps = np.broadcast_to(np.where(loss.is_seen, 1.0, np.nan), loss.best.shape).reshape(values.shape)
+    gaps = np.where(loss.is_seen & ~is_filled_in, 1.0, np.nan).reshape(values.shape)
     parts = (values.real, values.imag) if np.iscomplexobj(values) else (values,)
     return math.hypot(*(white_deviation(part, np.where(_constant_areas(part), np.nan, gaps)) for part in parts))
+
+
+def most_data_noise(loss: Loss, shape: tuple[int, ...], is_measured: NDArray) -> float:
+    """An upper bound on the deviation of noise that is the same in all data. No datum is likely to be below its noise."""
+    if np.iscomplexobj(loss.best):
+        return float(np.quantile(abs(loss.best[is_measured]), _QUIETEST)) / math.sqrt(-math.log1p(-_QUIETEST))
+    return _least_white(loss.best.reshape(1, 1, *shape), np.where(is_measured, 1.0, np.nan).reshape(1, 1, *shape))
+
+
+def _least_white(tiles: NDArray, scale: NDArray) -> float:
+    """Along a single axis, a long stencil passes over an oscillation, and a short one over steps."""
+    orders = (_ORDER, 3 * _ORDER) if np.count_nonzero(np.greater(tiles.shape[2:], 1)) == 1 else (_ORDER,)
+    return min(white_deviation(tiles, scale, order) for order in orders)
 
 
 def _constant_areas(tiles: NDArray) -> NDArray:
@@ -127,10 +171,10 @@ def _constant_areas(tiles: NDArray) -> NDArray:
     return constant
 
 
-def white_deviation(tiles: NDArray, scale: NDArray) -> float:
+def white_deviation(tiles: NDArray, scale: NDArray, highest: int = _ORDER) -> float:
     """From the median of high differences, which a picture hardly reaches. Gaps have a ``scale`` of NaN."""
     axes = [axis for axis in range(2, tiles.ndim) if tiles.shape[axis] > 1]
-    stencils = [(4 if len(axes) < 3 else 2, axes), (2, axes), (1, axes), (2, axes[-1:]), (1, axes[-1:])]
+    stencils = [(highest if len(axes) < 3 else 2, axes), (2, axes), (1, axes), (2, axes[-1:]), (1, axes[-1:])]
     ratios = np.zeros(1)
     for order, along in stencils if axes else []:  # ever smaller, until enough of them miss the gaps
         detail, variance = tiles, np.square(scale)

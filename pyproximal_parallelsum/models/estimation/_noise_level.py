@@ -1,46 +1,57 @@
 """How the variance of the noise in one channel depends on the brightness."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
 from ._blocks import TINY, Blocks, first
-from ._noise_spectrum import FLATTEST, is_white, white_variance
+from ._profiles import FINE, FLATTEST, KNEE
 
 # Tuned as in _noise_spectrum. The ranges of brightness, the blocks that each needs, and the share of them that is read.
 _RANGES, _BLOCKS_PER_RANGE, _READ = 6, 5, 0.15
 # The ranges hold equally many blocks, but for this share: a few bright cells can have most of an image's noise.
 _BY_VALUE = 0.2
 _CONSTANT_LEVEL = 2.2  # the ratio of variances between ranges that texture alone may cause
-_PURITY = 8  # a frequency counts by this power of the noise's share in it
-_WHITE_BANDS = 3  # that are read of white noise: the others show the edges of small bright things
-_ENDS = 1.2, 1.1  # the darkest and the brightest range may exceed what their neighbours suggest by these factors
+_STRICTNESS = 4  # the power by which another shape of spectrum counts against a range
+_ENDS = 1.2  # the darkest and the brightest range may exceed what their neighbours suggest by this factor
 _LEAST_LEVEL = 1e-3  # of the highest
 
 
-def variance_curve(blocks: Blocks, squares: NDArray, means: NDArray) -> tuple[NDArray, NDArray]:
-    """Brightnesses, and the noise's variance at each, from the squared coefficients and the means of blocks."""
+class Curve(NamedTuple):
+    """Variances at some brightnesses. Beyond the last, the variance grows with a ``power`` of the brightness."""
+
+    centres: NDArray
+    variances: NDArray
+    power: float = 0.0
+
+    def __call__(self, brightness: NDArray) -> NDArray:
+        beyond = np.maximum(brightness / self.centres[-1], 1) ** self.power if self.power else 1
+        return np.interp(brightness, self.centres, self.variances) * beyond
+
+
+def variance_curve(blocks: Blocks, squares: NDArray, means: NDArray) -> Curve:
+    """From the squared coefficients and the means of blocks."""
     energies = blocks.band_energies(squares)
     noise = blocks.flattest(squares, energies, FLATTEST)
-    if white := is_white(blocks, noise):
-        noise = np.full_like(noise, white_variance(blocks, noise))
-    constant = centres, levels = np.zeros(1), np.ones(1)
+    curve = constant = Curve(np.ones(1), np.array([noise.mean()]))
     fewest = 1 + int(_BLOCKS_PER_RANGE * len(means) / blocks.count)
     if len(ranges := _ranges(means, fewest)) < 3:
-        return centres, noise.mean() * levels
-    typical, middling = blocks.by_band(noise) + TINY, blocks.by_band(blocks.medians(squares)) + TINY
-    purity = np.minimum(typical / middling, 1) ** _PURITY * np.minimum(10 * typical / noise.mean(), 1) + TINY
-    purity[_WHITE_BANDS if white else len(purity) :] = TINY
-    ratios = np.einsum("fbn,b->fn", blocks.sums(squares), purity / typical / np.sum(purity * blocks.sizes))
-    by_energy = blocks.by_energy(energies, noise)
+        return constant
+    ratios, by_energy = blocks.sums(squares) / blocks.by_band(noise)[:, None], blocks.by_energy(energies, noise)
     for _ in range(2):  # at first the darkest blocks of a range pass for its flattest
-        ranking = by_energy / np.interp(means, centres, levels)
+        ranking = by_energy / curve(means)
         chosen = [members[first(ranking[:, members], max(_READ, fewest / 2 / len(members)))] for members in ranges]
+        sums = np.array([np.take_along_axis(ratios, each[:, None], axis=2).mean(2).sum(0) for each in chosen])
+        fine, coarse = (sums[:, part].sum(1) / blocks.sizes[part].sum() for part in (slice(KNEE), slice(KNEE, FINE)))
+        # Noise mostly rises with the brightness. A range may be louder than a brighter one, as in film, only if its
+        # spectrum has the shape of the noise: edges and texture raise the coarse bands more than the fine ones.
+        rising = np.minimum.accumulate(fine[::-1])[::-1]
+        levels = noise.mean() * np.maximum(rising, fine * np.minimum(fine / (coarse + TINY), 1) ** _STRICTNESS)
         centres = np.array([means[each].mean() for each in chosen])
-        levels = np.array([np.take_along_axis(ratios, each, axis=1).mean(1).sum() for each in chosen])
-        levels = np.maximum(levels, _LEAST_LEVEL * levels.max() + TINY)
-    centres, levels = _without_texture(centres, levels)
-    centres, levels = (centres, levels) if levels.max() > _CONSTANT_LEVEL * levels.min() else constant
-    return centres, noise.mean() * levels
+        curve = Curve(centres, np.maximum(levels, _LEAST_LEVEL * levels.max() + TINY))
+    curve = _without_texture(curve)
+    return curve if curve.variances.max() > _CONSTANT_LEVEL * curve.variances.min() else constant
 
 
 def _ranges(means: NDArray, fewest: int) -> list[NDArray]:
@@ -55,11 +66,14 @@ def _ranges(means: NDArray, fewest: int) -> list[NDArray]:
     return np.split(order, cuts[:0:-1])
 
 
-def _without_texture(centres: NDArray, levels: NDArray) -> tuple[NDArray, NDArray]:
-    """Texture only raises a level, so peaks are cut. At the bright end the variance grows at most linearly."""
-    lowest, last_step = np.argmin(levels[:-1]), centres[-1] - centres[-2] + TINY
-    slope = (levels[-2] - levels[lowest]) / (centres[-2] - centres[lowest] + TINY)
-    ends = np.multiply(_ENDS, (levels[1], levels[-2] + slope * last_step))
+def _without_texture(curve: Curve) -> Curve:
+    """Texture only raises a level, so peaks are cut. The bright end follows the others' power: 2 for speckle."""
+    x, levels = np.log(np.maximum(curve.centres, _LEAST_LEVEL)), curve.variances
+
+    def power(low: int, high: int) -> float:
+        return float(np.clip(np.log(levels[high] / levels[low]) / (x[high] - x[low] + TINY), 0, 2))
+
+    growth = power(int(np.argmin(levels[:-1])), -2)
+    ends = _ENDS * levels[1], _ENDS * levels[-2] * np.exp(growth * (x[-1] - x[-2]))
     levels = np.minimum(levels, np.r_[ends[0], np.maximum(levels[:-2], levels[2:]), ends[1]])
-    beyond = np.clip((levels[-1] - levels[-2]) / last_step, 0, slope) * max(1 - centres[-1], 0)
-    return np.r_[centres, max(centres[-1], 1)], np.r_[levels, levels[-1] + beyond]
+    return Curve(curve.centres, levels, min(growth, power(-2, -1)))

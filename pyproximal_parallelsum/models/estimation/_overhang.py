@@ -1,4 +1,4 @@
-"""Notice an object that is wider than the grid. What lies outside is then piled up within, mostly as a bright rim."""
+"""Notice a scan that the grid cannot explain. What lies outside it is piled up within, mostly as a bright rim."""
 
 import math
 
@@ -10,6 +10,7 @@ from ...arrays._warnings import warn
 from ...operators._projector import Projector
 from ...restoration._forward import Forward
 from ...restoration._problem import ImageProblem
+from ._air import wrong_air
 
 # Set on discs, phantoms and photographs from 20 and 180 views, and on three measured scans. A ray meets matter beyond
 # this share of the largest line integrals, and a rim is so much brighter than what lies within it.
@@ -17,7 +18,7 @@ _MATTER, _RIM = 0.1, 1.3
 _WIDENING = 1.5  # of the detector, for an object whose end it does not show
 
 
-def warn_if_wider_than_grid(problem: ImageProblem, x: NDArray) -> None:
+def warn_if_scan_does_not_fit(problem: ImageProblem, x: NDArray) -> None:
     term, loss = problem.source, problem.loss_without_stripes
     if not (isinstance(term, Forward) and isinstance(Op := term.Op.Op, Projector)) or np.iscomplexobj(x):
         return
@@ -26,6 +27,9 @@ def warn_if_wider_than_grid(problem: ImageProblem, x: NDArray) -> None:
         return
     # The mean of a stack is the scan of its mean slice, and the median passes over dead columns.
     data = ndimage.median_filter((loss.best * loss.is_seen).reshape(shape).mean(1), (1, 5), mode="mirror")
+    if message := wrong_air(data):
+        warn(message)
+        return
     misses = term.gains.reshape(shape)[:, 0] == 0
     is_matter = data > max(_MATTER * np.quantile(data, 0.99), -2 * data.min())
     is_cut = is_matter[:, [0, -1]].any()
