@@ -41,7 +41,7 @@ def read(path):
         header = file.read(4)
     readers = {b"II": read_tiff, b"MM": read_tiff, b"\x89P": read_png, b"P5": read_pnm, b"P6": read_pnm}
     picture = readers.get(header[:2], read_other)(path)
-    picture.encode(picture.pixels)  # so that a failure comes before the work, and not after
+    picture.encode(picture.pixels.copy())  # so that a failure comes before the work, and not after
     return picture
 
 

@@ -6,10 +6,10 @@ Restoring an image file
 :func:`~pyproximal_parallelsum.denoise` finds its strength and its grain, and from them the weights. The result goes to
 ``photo_restored.png``, in the file's bit depth, and a comparison to ``photo_before_after.png``.
 
-It reads PNG, JPEG, TIFF and PNM, through ``image_files.py`` beside it, and keeps the file's geometry, orientation, colour
-profile and transparency. A TIFF file says which of its axes are depth, time and channels. A palette becomes RGB,
-and a CMYK JPEG file a TIFF file. What cannot be written back rightly is refused before the work starts. Without a file,
-it restores a part of the Hubble Deep Field.
+It reads PNG, JPEG, TIFF and PNM, through ``image_files.py`` beside it, and keeps the file's geometry, orientation,
+colour profile and transparency. A TIFF file says which of its axes are depth, time and channels. A palette becomes
+RGB, and a CMYK JPEG file a TIFF file. What cannot be written back rightly is refused before the work starts. Without a
+file, it restores a part of the Hubble Deep Field.
 """
 
 import argparse

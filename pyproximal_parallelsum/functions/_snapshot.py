@@ -13,10 +13,8 @@ from ..operators.recognition._translation import parameters
 from ..typing import Vector
 
 # What the adapters read once from pyproximal's objects. Anything else is looked up by the object itself in each call.
-_PARAMETERS = (
-    "sigma alpha a b c g q v lower upper box ndim qgrad Op f ops proxop radius center ball background "  # noqa: SIM905
-    "niter warm densesolver kwargs_solver"
-).split()
+_PARAMETERS = "sigma alpha a b c g q v lower upper box ndim qgrad Op f ops proxop radius center ball background".split()  # noqa: SIM905
+_PARAMETERS += ["niter", "warm", "densesolver", "kwargs_solver"]
 
 
 class Snapshot:

@@ -55,7 +55,7 @@ def find_center(sinogram: ArrayLike, angles: ArrayLike) -> float:
     center, doubt = _axis(stack[:, np.argsort(-contrast)[:_MOST_SLICES]], theta)
     if disagreement := _disagreement(stack, np.flatnonzero(contrast > contrast.max() / 3), theta):
         warn(
-            f"the slices disagree on the axis, as when it is tilted: it is {disagreement}, and {center:.1f} is returned. "
+            f"the slices disagree on the axis, as when it is tilted: it is {disagreement}, not at {center:.1f}. "
             "Give Projector one for each: [find_center(sinogram[:, k], angles) for k in range(sinogram.shape[1])]"
         )
     elif doubt:

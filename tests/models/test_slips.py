@@ -161,8 +161,8 @@ def test_a_psf_that_starts_at_its_centre_is_ordinary():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda b: b + 0.1, "level off at 0.1.*air"),
-        (lambda b: b - 0.1, "level off at -0.1.*air|level off at -0.09"),
+        (lambda b: b + 0.1, r"level off at 0\.(09|1).*air"),
+        (lambda b: b - 0.1, r"level off at -0\.(09|1).*air"),
         (lambda b: np.exp(-b), r"transmission.*np.log"),
         (lambda b: RNG.poisson(3000 * np.exp(-b)), r"counts.*np.log"),
     ],

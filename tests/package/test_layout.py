@@ -87,7 +87,7 @@ def test_a_cache_that_cannot_be_written_is_still_read(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("change", ["del c.NullCache", "c.FunctionCache = object"])
+@pytest.mark.parametrize("change", ["del c.CompileResultCacheImpl", "c.FunctionCache = object"])
 def test_other_internals_of_numba_cost_only_our_own_cache(change):
     script = f"import numba, numba.core.caching as c; {change}; {FUSE}; {HITS}; print(type(fuse).__name__)"
     assert python(script).splitlines()[::2] == ["[1. 1. 4.]", "CPUDispatcher"]

@@ -148,7 +148,8 @@ def test_all_bands_are_restored_and_the_map_stays_in_place(run, planes, colours)
 
 @pytest.mark.parametrize("compression", [None, "tiff_lzw", "jpeg"])
 def test_a_ycbcr_tiff_keeps_its_colours(run, compression):
-    Image.fromarray(noisy(SCENE)).convert("YCbCr").save("in.tif", compression=compression)
+    options = {"quality": 90} if compression == "jpeg" else {}
+    Image.fromarray(noisy(SCENE)).convert("YCbCr").save("in.tif", compression=compression, **options)
     run("in.tif")
     with tifffile.TiffFile("in_restored.tif") as file:
         mode = "YCbCr" if file.pages.first.photometric.name == "YCBCR" else "RGB"

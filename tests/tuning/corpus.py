@@ -10,6 +10,7 @@ from typing import NamedTuple
 import noises
 import numpy as np
 import problems
+import pictures
 import pylops
 import pyproximal
 import scipy.signal
@@ -307,6 +308,17 @@ def instruments(seed, rng):
     return partial(pps.denoise, b, model="tv", channel_axis=-1 if b.ndim == 3 else None), clean
 
 
+def nearly_clean(seed, rng):
+    clean = [
+        lambda: crop(rng, 128, 2),
+        lambda: pictures.shrunk([data.astronaut(), data.coffee(), data.chelsea()][seed % 3], 3),
+        lambda: pictures.seismic((64, 200), 35, rng),
+        lambda: pictures.lettering(128, rng),
+        lambda: pictures.drawing(128, rng),
+    ][seed % 5]()
+    return partial(pps.denoise, noisy(clean, 2, rng), channel_axis=-1 if clean.ndim == 3 else None), clean
+
+
 def wrong_models(seed, rng):
     clean, psf = crop(rng, 112), blur(rng)
     b = (
@@ -359,7 +371,8 @@ SECTIONS = {
     "steps": (iterations_to_a_thousandth, {composite: 54, parallel_sums: 15, hidden_column: 24}),
     "weights": (
         distance_to_truth,
-        {noise_kinds: 112, other_noises: 88, instruments: 18, measurements: 15, spectra: 8, wrong_models: 12},
+        {noise_kinds: 112, other_noises: 88, instruments: 18, nearly_clean: 15}
+        | {measurements: 15, spectra: 8, wrong_models: 12},
     ),
 }
 FAMILIES = {family.__name__: (measure, family) for measure, counts in SECTIONS.values() for family in counts}

@@ -34,6 +34,7 @@ _GROUP, _NEGLIGIBLE = 16, 2e-3  # held-out data that share one level of noise, a
 # Steps. A blur or a projection hides the fine errors of a small weight, so the best image has a larger weight than the
 # best prediction. This was the mean difference on the simulated blurs.
 _BEYOND_PREDICTION = 0.55
+_FOR_LESS = 0.01  # of the score, for each step by which a result changes the data: a twentieth of a decibel
 
 
 class _Score:
@@ -117,8 +118,8 @@ def _cross_validate(
     scores: dict[float, float] = {}
     shares: dict[float, float] = {}  # of negative light
     results: dict[float, NDArray] = {}
-    erases: dict[float, bool] = {}
-    erases_signal = _discrepancy_test(term, loss, weight > 0, shape, noise if is_stated else None)
+    left: dict[float, tuple[float, float]] = {}
+    discrepancy = _discrepancy(term, loss, weight > 0, shape, noise if is_stated else None)
 
     def weights(k: float) -> tuple[float, float]:
         return first[0] * _STEP**k, first[1] * _STEP**k
@@ -136,7 +137,7 @@ def _cross_validate(
             results[k] = x = solver.run(x, _TRIAL_ITERATIONS) if early < _HOPELESS else x
             shares[k] = min(early, negative_share(x[shown], darkest))
             prediction = term.forward(problem.channels.split(x))
-            scores[k], erases[k] = score_of(prediction), erases_signal(x, prediction)
+            scores[k], left[k] = score_of(prediction), discrepancy(x, prediction)
             if show:
                 print(f"Trial {len(scores)}: weight {weights(k)[0]:.4g}, held-out score {scores[k]:.4f}", flush=True)
         return results[k]
@@ -145,14 +146,23 @@ def _cross_validate(
         trial(k)
         return shares[k]
 
+    def erases(k: float) -> bool:
+        trial(k)
+        return left[k][0] > left[k][1]
+
     def risk(k: float) -> float:
-        if negative(k) > MOST_NEGATIVE or (erases[k] and k > start):
+        if negative(k) > MOST_NEGATIVE or (erases(k) and k > start):
             return math.inf
-        return scores[k] + is_stated * _PULL_OF_A_STATED_NOISE * max(abs(k) - 1, 0) ** 2
+        # Of weights that predict equally well, the one that changes the data less is taken.
+        return (
+            scores[k]
+            + _FOR_LESS * math.log(left[k][0], _STEP)
+            + is_stated * _PULL_OF_A_STATED_NOISE * max(abs(k) - 1, 0) ** 2
+        )
 
     darkest = darkest_possible(problem, term)
     best, start = first_plausible(negative), max(results)
-    while not best and start > -REACH and math.isfinite(risk(start)) and erases[start]:
+    while not best and start > -REACH and erases(start):
         start -= 1
     if start < 0 or scores[start] == min(scores.values()):
         best = start + descend(lambda k: risk(start + k), _NEGLIGIBLE)
@@ -160,26 +170,26 @@ def _cross_validate(
     return weights(best), nearest(best)
 
 
-def _discrepancy_test(
+def _discrepancy(
     term: Forward, loss: Loss, is_fitted: NDArray, shape: tuple[int, ...], noise: float | None
-) -> Callable[[NDArray, NDArray], bool]:
-    """Whether a result leaves more of the data unexplained than can be noise.
+) -> Callable[[NDArray, NDArray], tuple[float, float]]:
+    """For a result and its prediction: how much of the data it leaves unexplained, and how much of that can be noise.
 
-    Held-out data cannot show that for an oscillation, which no result predicts. Behind other operators than those of
-    even gain, the rest may be an error of the model that must not be fitted.
+    Held-out data cannot show that an oscillation is erased, since no result predicts one. This is only for operators of
+    even gain: behind others, what is left may be an error of the model, which must not be fitted.
     """
     is_measured = loss.is_seen & term.sees_x & (loss.best != 0)
     is_fitted = is_fitted & is_measured
     is_plain = isinstance(loss, Squared) and (loss.weight is None or np.ptp(loss.weight[loss.weight > 0]) == 0)
     if not (is_plain and is_fitted.any() and (gain := term.even_gain)):
-        return lambda x, prediction: False
+        return lambda x, prediction: (1.0, math.inf)
     most = most_data_noise(loss, shape, is_measured) if noise is None else noise / math.sqrt(loss.typical_weight)
 
-    def erases_signal(x: NDArray, prediction: NDArray) -> bool:
-        left = math.sqrt(np.mean(abs(prediction - loss.best)[is_fitted] ** 2))
-        return left > max(most, _TRIAL_ACCURACY * gain * float(np.ptp(x.real)))
+    def discrepancy(x: NDArray, prediction: NDArray) -> tuple[float, float]:
+        least = _TRIAL_ACCURACY * gain * float(np.ptp(x.real)) or most or 1.0  # that a rough result can show
+        return max(math.sqrt(np.mean(abs(prediction - loss.best)[is_fitted] ** 2)), least), max(most, least)
 
-    return erases_signal
+    return discrepancy
 
 
 def _first_weights(problem: ImageProblem, term: Forward, slope: float) -> tuple[float, float]:

@@ -3,7 +3,7 @@
 The main reason is that noise is as strong in one place as in another, and a picture is not. The stronger the supposed
 noise, the more even it must be, since a mistake would then erase more. Three facts add to that. A texture's variance
 grows steadily with the scale, while that of noise rises more steeply and then levels off. Noise is as often light as
-dark. And a sensor makes noise in each colour apart, while a texture is mostly one of brightness.
+dark. And a sensor makes noise in each colour apart, so what is only in the brightness is a texture.
 """
 
 import math
@@ -13,15 +13,15 @@ from scipy.special import expit
 
 from ._profiles import KNEE, Profiles
 
-_BY_CHANCE = 3.0  # over the root of the number of blocks: the unevenness that so few may hide
-# The log-odds of noise are a sum. For each measure: its factor, its neutral value, and the range within which it counts.
+_BY_CHANCE = 3.3  # over the root of the number of blocks: the unevenness that so few may hide
+# The log-odds of noise are a sum. Each measure has a factor, a neutral value, and a range within which it counts.
 _EVIDENCE = {
-    "unevenness": (-8.2, 0.1, (-np.inf, np.inf)),  # as a logarithm
-    "strength": (-1.9, -7.0, (-np.inf, -3.9)),  # the log-variance at the knee, in units of the range
-    "steepness": (1.4, 2.0, (0.0, 5.0)),  # its rise over the two bands up to the knee
-    "levelling": (-8.0, 0.8, (0.0, 0.8)),  # and its rise over the next three
-    "skewness": (-10.0, 0.1, (0.0, np.inf)),
-    "colour": (1.0, -3.5, (-7.0, -2.55)),  # the log-variance of the colour differences, less that of the luminance
+    "unevenness": (-7.4, 0.28, (-np.inf, np.inf)),  # as a logarithm
+    "strength": (-1.9, -7.0, (-np.inf, -3.1)),  # the log-variance at the knee, in units of the range
+    "steepness": (1.8, 2.0, (0.0, 5.0)),  # its rise over the two bands up to the knee
+    "levelling": (-13.0, 0.73, (0.0, 0.73)),  # and its rise over the next three
+    "skewness": (-14.0, 0.1, (0.0, np.inf)),
+    "colour": (1.0, -3.5, (-7.0, -3.6)),  # the log-variance of the colour differences, less that of the luminance
 }
 
 

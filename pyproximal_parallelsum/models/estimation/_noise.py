@@ -29,7 +29,7 @@ _CONSTANT_RUN = 12  # equal neighbours in a row that noise does not produce, unl
 _ORDER = 4  # of the differences from which white noise is read
 _QUIETEST = 0.2  # the share of a transform's samples that is taken to hold the least of the signal
 _FEWEST_DIFFERENCES = 500  # for a median that is right to about 5%
-_ALL_THERE_IS = 0.9  # of the image's deviation
+_ALL_THERE_IS = 0.7  # of the image's deviation
 _FEWEST_BLOCKS = 12  # that do not overlap, for a spectrum
 
 
@@ -146,7 +146,7 @@ def data_noise(loss: Loss, shape: tuple[int, ...], is_filled_in: NDArray) -> flo
 
 
 def most_data_noise(loss: Loss, shape: tuple[int, ...], is_measured: NDArray) -> float:
-    """An upper bound on the deviation of noise that is the same in all data. No datum is likely to be below its noise."""
+    """An upper bound on the deviation of noise that is equally strong in all data."""
     if np.iscomplexobj(loss.best):
         return float(np.quantile(abs(loss.best[is_measured]), _QUIETEST)) / math.sqrt(-math.log1p(-_QUIETEST))
     return _least_white(loss.best.reshape(1, 1, *shape), np.where(is_measured, 1.0, np.nan).reshape(1, 1, *shape))

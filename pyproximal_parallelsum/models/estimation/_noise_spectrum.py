@@ -3,7 +3,7 @@
 White noise is the least that the finest band allows. Correlated noise also fills the coarser bands, where a texture
 looks much the same, so it is believed only as far as ``_evidence.py`` speaks for it. Variances are logarithms here.
 
-The constants of both files were tuned together, on about 680 inputs: 43 photographs at several sizes, clean, compressed
+The constants of both files were tuned together, on about 800 inputs: 43 photographs at several sizes, clean, compressed
 and with each kind of noise in ``tests/noises.py``; 23 from cameras and microscopes with the mean of many shots; and the
 kinds in ``tests/pictures.py``. Harm to a clean input counted before a gain on a noisy one.
 """
@@ -20,15 +20,17 @@ from ._profiles import FINE, FLATTEST, KNEE, MIDDLING, Profiles
 # Noise is white if its log-variance rises by less than this up to the band before the knee, and up to the knee.
 _WHITE_RISE = 0.5, 1.5
 _BY_CHANCE = 0.1  # the rise from the finest band to the next that white noise may show
-_TEXTURE_IN_THE_FINEST = 0.29  # this share of a rise from the finest band is taken to be in that band too
+_TEXTURE_IN_THE_FINEST = 0.27  # this share of a rise from the finest band is taken to be in that band too
 _MOST_BY_TAILS = 0.55  # how far white noise that is not Gaussian may exceed that of the flattest blocks
 # Correlated noise is quieter in the flattest blocks than on average. Blocks with the same shape of spectrum may raise
-# it by the first times its squared unevenness. In colour they may by the second, as a camera empties some blocks.
-_RAISED_IF_UNEVEN, _RAISED_IN_COLOUR = 4.1, 0.7
+# it by the first times a power of its unevenness: in colour at least by the second, since a camera's own processing empties
+# some blocks, and never by more than the third.
+_RAISED_IF_UNEVEN, _RAISED_IN_COLOUR, _MOST_RAISED = 5.6, 0.57, 1.3
 # Where the unevenness is below the first, there is hardly a picture. Smoothing too little then costs much and smoothing
 # too much nothing, so the estimate is raised by up to the second.
-_HARDLY_A_PICTURE, _MARGIN = 0.6, 0.7
-_LEVELLING, _HALF_OCTAVE = 0.62, math.log(2) / 2  # beyond the knee, the growth of noise falls so much in half an octave
+_HARDLY_A_PICTURE, _MARGIN = 0.63, 0.72
+_LEVELLING, _HALF_OCTAVE = 0.7, math.log(2) / 2  # beyond the knee, the growth of noise falls so much in half an octave
+_MOST_IN_COLOURS = 2.2  # above the luminance's noise: beyond that, the colour differences hold the picture
 _CONTRADICTION = 0.7  # by which the blocks must exceed the ceiling to show an oscillation
 
 
@@ -59,11 +61,12 @@ def _correlated(profiles: Profiles) -> tuple[NDArray, NDArray]:
     """Log-wavelengths, and each channel's noise at them if the flattest blocks hold no picture up to the knee."""
     flat = profiles.flat
     own_unevenness = max(np.min(profiles.middling[0] - flat[0, :FINE]), 0)  # in the band with the least of the picture
-    most = max(_RAISED_IF_UNEVEN * own_unevenness**2, _RAISED_IN_COLOUR * (len(flat) == 3))
+    most = np.clip(_RAISED_IF_UNEVEN * own_unevenness**2.5, _RAISED_IN_COLOUR * (len(flat) == 3), _MOST_RAISED)
     emptiness = max(1 - unevenness(profiles) / _HARDLY_A_PICTURE, 0)
     luminance, *colours = flat + np.clip(profiles.alike() - flat, 0, most) + emptiness * _MARGIN
     x, luminance = _levelled_off(profiles.wavelengths, luminance)
-    return x, np.array([luminance, *(np.interp(x, profiles.wavelengths, y) for y in colours)])
+    colours = [np.minimum(np.interp(x, profiles.wavelengths, y), luminance + _MOST_IN_COLOURS) for y in colours]
+    return x, np.array([luminance, *colours])
 
 
 def _levelled_off(x: NDArray, y: NDArray) -> tuple[NDArray, NDArray]:
