@@ -24,7 +24,7 @@ class InnerSolver(Foreign):
     def resume(self, x: Vector = None) -> None:
         """Go on where the last run with the user's object left off. Given an x, only if that was its last result."""
         state = _LEFT_OFF.get(self._original, {})
-        last = state.get("x0")
+        last: Vector = state.get("x0")
         is_next = x is None or (type(x) is np.ndarray and np.array_equal(x, last))
         if is_next and (last is None or np.shape(last) == np.shape(self._like)):
             vars(self.source).update(state)

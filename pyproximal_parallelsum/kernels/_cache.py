@@ -19,6 +19,7 @@ class _Location(CompileResultCacheImpl):
 
     def __init__(self, function: Callable[..., Any], number: int) -> None:
         self.is_writable = True
+        base: Any = self._locator_classes[number]  # type: ignore[has-type]
 
         def ensure_cache_path(locator: Any) -> None:
             try:
@@ -26,7 +27,6 @@ class _Location(CompileResultCacheImpl):
             except OSError:
                 self.is_writable = False
 
-        base = self._locator_classes[number]
         self._locator_classes = [type(base.__name__, (base,), {"ensure_cache_path": ensure_cache_path})]
         super().__init__(function)
 

@@ -6,8 +6,8 @@ from numpy.typing import ArrayLike, NDArray
 from ..arrays._checks import check_array, data_and_mask
 from ..arrays._warnings import warn
 from ..operators._slips import warn_if_degrees
-from .estimation._axis import Axis, from_centres_of_mass, from_opposite_views, opposite_pairs
-from .estimation._bad_pixels import without_faults
+from .scans._axis import Axis, from_centres_of_mass, from_opposite_views, opposite_pairs
+from .scans._bad_pixels import without_faults
 
 _MOST_SLICES, _COMPARED = 8, 4  # that are pooled, and that are each taken alone
 _APART = 2.0  # detectors: more than a single slice's axis is off by without a doubt

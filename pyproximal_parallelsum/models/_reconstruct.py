@@ -17,7 +17,7 @@ from ..restoration._stripes import check_stripes
 from ..typing import Bounds, Dims, LossName, Model, Numbers, OperatorLike, Weight
 from ._result import Result, report
 from .estimation._cross_validation import complete_inverse
-from .estimation._overhang import warn_if_scan_does_not_fit
+from .scans._overhang import warn_if_scan_does_not_fit
 
 
 def reconstruct(

@@ -10,7 +10,7 @@ from scipy import ndimage
 from ..arrays._checks import check_axes, check_number
 from ._loss import Loss
 
-_WINDOW = 11  # neighbouring lines, of which fewer than half are taken to have stripes
+WINDOW = 11  # neighbouring lines, of which fewer than half are taken to have stripes
 # Of the noise in a line's mean. With this share a simulated scan and photographs came out as well as with no stripes.
 # A larger weight leaves a part of each stripe, and a smaller one takes more iterations.
 _SHARE = 0.3
@@ -63,7 +63,7 @@ def _first_guess(loss: Loss, shape: tuple[int, ...], axis: int, channel_axis: in
     means = (weight * loss.best.reshape(shape)).sum(axis, keepdims=True) / np.maximum(counts, 1)
     colours = None if channel_axis is None else channel_axis % len(shape)
     across = max(reversed(range(len(shape))), key=lambda k: means.shape[k] * (k != colours))
-    sizes = [_WINDOW if k == across else 1 for k in range(len(shape))]
+    sizes = [WINDOW if k == across else 1 for k in range(len(shape))]
     smooth = ndimage.median_filter(means.real, sizes, mode="nearest")
     smooth = (
         smooth + 1j * ndimage.median_filter(means.imag, sizes, mode="nearest") if np.iscomplexobj(means) else smooth

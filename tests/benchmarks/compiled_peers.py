@@ -38,7 +38,8 @@ def our_side(name, ours, bare, unit, longer, repeats=9):
 def against(peer, theirs, ours):
     """The two take turns, to share any noise."""
     pairs = np.array([(seconds(theirs, 1, warm=False), ours()) for _ in range(3)])
-    print(f"  {peer}: {np.median(pairs[:, 0]):.3f} s, {np.median(pairs[:, 0] / pairs[:, 1]):.1f}x")
+    spent, own = pairs[np.argsort(pairs[:, 0] / pairs[:, 1])[1]]  # the turn with the median ratio
+    print(f"  {peer}: {spent:.3f} s against our {own:.3f} s, {spent / own:.1f}x")
 
 
 def periodic_deconvolution():

@@ -46,7 +46,7 @@ def denoised(b):
 
 
 def assert_no_harm(x, before, truth):
-    """Clearly further is a fifth and a grey level further. With no noise, it is half of what a photograph may change."""
+    """Clearly further is a fifth and a grey level further. With no noise, it is half a photograph's limit."""
     assert rms(x - truth) < (1.2 * error + 1 if (error := rms(before - truth)) else 3.5)
 
 
@@ -173,6 +173,11 @@ def test_speckle_and_repeated_pixels_are_found():
     assert rms(denoised(b) - clean) < 8.1
     uneven = np.ix_(*[np.arange(400) * 2 // 5 * 3] * 2)
     assert rms(denoised(b[uneven]) - clean[uneven]) < 8.5
+
+
+def test_a_grey_picture_in_three_channels_is_denoised_as_in_one():
+    clean, b = noises.smoothed(1.0 * data.camera()[:256, 128:384], 10, np.random.default_rng(0))
+    assert rms(denoised(np.dstack([b] * 3))[..., 0] - clean) < 1.1 * rms(denoised(b) - clean)
 
 
 def coil_scan(rng):

@@ -9,7 +9,7 @@ from scipy import ndimage
 from skimage import data, transform
 
 import pyproximal_parallelsum as pps
-from pyproximal_parallelsum.models.estimation._air import wrong_air
+from pyproximal_parallelsum.models.scans._air import wrong_air
 
 pytestmark = pytest.mark.slow
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import noises
 import numpy as np
-import problems
 import pictures
+import problems
 import pylops
 import pyproximal
 import scipy.signal

@@ -11,16 +11,17 @@ import scipy.fft
 import scipy.sparse
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
+from scipy.special import ndtri
 
 TINY = 1e-20
 _SIDES = {1: 32, 2: 8, 3: 8, 4: 4}
-_BAND_EDGES = np.array([0.707, 0.566, 0.424, 0.297, 0.205])  # of the radius; the last two bands span an octave
+BAND_EDGES = np.array([0.707, 0.566, 0.424, 0.297, 0.205])  # of the radius; the last two bands span an octave
 _COVERAGE, _LEAST_DRAWN = 3, 1000  # blocks to a pixel, and in all
 _MOST_DEFECTS = 0.125
 _FOLDS = 6
-_MEDIAN_SQUARE = 0.455  # of a standard normal variable
-_EMPTY = 1e-3  # of the typical variance: compression empties some bands
-_FEWEST_CHOSEN = 6  # blocks that would not overlap
+MEDIAN_SIZE = float(ndtri(0.75))  # of a standard normal variable
+EMPTY = 1e-3  # of the typical variance: compression empties some bands, and saturation some brightnesses
+FEWEST_CHOSEN = 6  # blocks that would not overlap, for a variance
 
 
 def radii(frequencies: list[NDArray]) -> NDArray:
@@ -70,9 +71,9 @@ class Blocks:
         self.kept = self._gains > 0.5
         frequencies = [np.arange(side) / (side * width) for side, width in zip(self.sides, self._bins, strict=True)]
         self.radii = radii(frequencies).ravel()[self.kept]
-        self.bands = np.digitize(binning * self.radii, _BAND_EDGES)
+        self.bands = np.digitize(binning * self.radii, BAND_EDGES)
         self.folds = np.argsort(np.argsort(-self.radii, kind="stable")) % _FOLDS
-        self.sizes = np.bincount(self.bands, minlength=len(_BAND_EDGES) + 1)
+        self.sizes = np.bincount(self.bands, minlength=len(BAND_EDGES) + 1)
         cells = self.folds * len(self.sizes) + self.bands
         self._sum_by_cell = scipy.sparse.csr_array(cells == np.arange(_FOLDS * len(self.sizes))[:, None], dtype=float)
 
@@ -112,12 +113,12 @@ class Blocks:
 
     def variances(self, squares: NDArray, ranking: NDArray, share: float) -> NDArray:
         """Each frequency's mean square in the first blocks of a ranking."""
-        chosen = first(ranking, min(max(share, _FEWEST_CHOSEN / self.count), 0.8))
+        chosen = first(ranking, min(max(share, FEWEST_CHOSEN / self.count), 0.8))
         return np.take_along_axis(squares, chosen[self.folds], axis=1).mean(1) + TINY
 
     def medians(self, squares: NDArray) -> NDArray:
         """Each frequency's variance, if all blocks held Gaussian noise alone."""
-        return np.median(squares[:, :: 1 + squares.shape[1] // 300], axis=1) / _MEDIAN_SQUARE + TINY
+        return np.median(squares[:, :: 1 + squares.shape[1] // 300], axis=1) / MEDIAN_SIZE**2 + TINY
 
     def sums(self, squares: NDArray) -> NDArray:
         """Of shape ``(folds, bands, blocks)``."""
@@ -134,7 +135,7 @@ class Blocks:
 
     def by_shape(self, energies: NDArray, typical: NDArray) -> NDArray:
         """One by how far a spectrum's shape is from the typical one, which is blind to the noise's local strength."""
-        relative = (energies / (self.by_band(typical)[:, None] + TINY) + _EMPTY).astype(np.float32)
+        relative = (energies / (self.by_band(typical)[:, None] + TINY) + EMPTY).astype(np.float32)
         return np.log(relative.sum(1)) - np.einsum("fbn,b->fn", np.log(relative), self.sizes / self.sizes.sum())
 
     def flattest(self, squares: NDArray, energies: NDArray, share: float) -> NDArray:

@@ -11,12 +11,12 @@ import scipy.fft
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from ._blocks import TINY, radii
+from ._blocks import BAND_EDGES, TINY, radii
+from ._profiles import KNEE
 
-_COARSE = 0.3  # of the highest frequency: below this, correlated noise has about its full strength
 _FEWEST_FREQUENCIES = 24  # in a band
-_QUIETEST = 0.25  # the share of the differences between neighbours that is looked at
-_BEYOND_DOUBT = 4.5  # a ratio of variances. Noisy photographs reached 2.3, and print without noise 45.
+QUIETEST = 0.25  # the share of the differences, or of a transform's samples, that holds the least of the signal
+BEYOND_DOUBT = 2.0  # a variance that is so many times a bound is refuted. Chance and a noise's own shape stayed below.
 
 
 def spectral_ceilings(tiles: NDArray, level: NDArray) -> NDArray:
@@ -27,7 +27,7 @@ def spectral_ceilings(tiles: NDArray, level: NDArray) -> NDArray:
     tapered /= np.sqrt(np.square(taper * level).mean((1, *grid), keepdims=True) + TINY)
     powers = np.square(scipy.fft.dctn(tapered.astype(np.float32), axes=(0, *grid), norm="ortho")).mean(1)
     radius = radii([np.arange(n) / n for n in dims]).ravel()
-    coarse = np.flatnonzero((radius > 0) & (radius < _COARSE))
+    coarse = np.flatnonzero((radius > 0) & (radius < BAND_EDGES[KNEE]))  # where correlated noise has its full strength
     cuts = _FEWEST_FREQUENCIES * 2 ** np.arange(max(len(coarse) // _FEWEST_FREQUENCIES, 1).bit_length() - 1)
     ceilings = np.full(len(tiles), np.inf)
     for band in np.split(coarse[np.argsort(radius[coarse])], cuts) if len(coarse) else ():
@@ -44,7 +44,7 @@ def within_the_quietest_pixels(tiles: NDArray, level: NDArray, spectra: NDArray)
         steps, levels = abs(np.diff(tiles, axis=axis)), np.delete(level, 0, axis)
         if n > 1 and (is_noisy := levels > 0).any() and steps.any():
             rounding = steps[steps > 0].min() / 2
-            quiet = np.quantile((steps[is_noisy] + rounding) / levels[is_noisy], _QUIETEST)
-            found += (quiet / ndtri(0.5 + _QUIETEST / 2)) ** 2
+            quiet = np.quantile((steps[is_noisy] + rounding) / levels[is_noisy], QUIETEST)
+            found += (quiet / ndtri(0.5 + QUIETEST / 2)) ** 2
             expected += np.mean(np.moveaxis(spectra, axis - 1, -1) * (2 - 2 * np.cos(np.pi * np.arange(n) / n)))
-    return spectra * found / expected if _BEYOND_DOUBT * found < expected else spectra
+    return spectra * found / expected if BEYOND_DOUBT * found < expected else spectra

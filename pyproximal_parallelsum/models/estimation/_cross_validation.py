@@ -18,18 +18,17 @@ from ._descent import REACH, descend
 from ._held_out import block_sides, held_out, warn_of_unmarked_gaps
 from ._negative_light import MOST_NEGATIVE, darkest_possible, first_plausible, negative_share
 from ._noise import data_noise, most_data_noise
-from ._stein import with_delta
+from ._stein import LEAST_NOISE, with_delta
+from ._tiles import SAMPLE_PIXELS
 
 _TRIAL_ACCURACY, _TRIAL_ITERATIONS = 3e-3, 150
 # Negative light is judged after a third of a trial and at its end. Early it may only swing, and late it fills the gaps
 # of the held-out data, so the lesser share counts. A trial with this one is given up early.
 _HOPELESS = 2 * MOST_NEGATIVE
-_PROBES = 1 << 16  # entries of random vectors, for the norm of a column to a few per cent
 # Tuned on photographs, blurred, masked, projected and Fourier-sampled, each at three noise levels. The first guess is
 # a share of the noise in the loss's gradient. A stated noise adds to the score of weights over a step away from it.
 _FIRST_SHARE, _STEP, _PULL_OF_A_STATED_NOISE = 0.5, 2.5, 0.3
 _SHARES = {"tv": (1.0, 1.0), "ictv": (2.0, 1.2), "ic": (1.0, 1.5), "mic": (1.0, 1.5), "tgv": (1.0, 1.5)}
-_LEAST_NOISE = 1e-3  # of the range: data without noise still have the error of the model
 _GROUP, _NEGLIGIBLE = 16, 2e-3  # held-out data that share one level of noise, and a gain of the score
 # Steps. A blur or a projection hides the fine errors of a small weight, so the best image has a larger weight than the
 # best prediction. This was the mean difference on the simulated blurs.
@@ -48,7 +47,7 @@ class _Score:
         judge = Squared(loss.best, loss.weight) if isinstance(loss, Counting) else loss
         self._judge, self._held = judge.mapped(lambda array: array[held]), held
         self._starts = np.arange(0, max(len(held) - _GROUP // 2, 1), _GROUP)
-        self._floor = self._by_group(np.full(len(held), _LEAST_NOISE * (bulk_extent(abs(loss.best)) or 1.0)))
+        self._floor = self._by_group(np.full(len(held), LEAST_NOISE * (bulk_extent(abs(loss.best)) or 1.0)))
 
     def _by_group(self, residuals: NDArray) -> NDArray:
         return np.add.reduceat(self._judge.weighted_cost(residuals), self._starts)
@@ -100,7 +99,7 @@ def _slope_of_noise(loss: Loss, noise: float, is_stated: bool) -> float:
     if loss.degree == 1:
         return loss.typical_weight**0.5 if isinstance(loss, Absolute) else loss.curvature(spread) ** 0.5
     noise *= math.sqrt(loss.typical_weight) if isinstance(loss, Squared) and not is_stated else 1.0
-    return min(max(noise, _LEAST_NOISE * spread), loss.steepest)
+    return min(max(noise, LEAST_NOISE * spread), loss.steepest)
 
 
 def _cross_validate(
@@ -195,7 +194,7 @@ def _discrepancy(
 def _first_weights(problem: ImageProblem, term: Forward, slope: float) -> tuple[float, float]:
     loss = problem.loss
     weight = 1.0 if loss.weight is None else loss.weight
-    random, count = np.random.default_rng(1), min(1 + _PROBES // problem.penalty.geometry.size, 16)
+    random, count = np.random.default_rng(1), min(1 + SAMPLE_PIXELS // problem.penalty.geometry.size, 16)
     gradients = [term.adjoint(np.sqrt(weight) * random.choice([-1.0, 1.0], loss.best.shape)) for _ in range(count)]
     alpha = _FIRST_SHARE * slope * math.sqrt(np.mean(np.square(gradients)) * problem.penalty.geometry.channels)
     per_unit = replace(problem.penalty, weights=(1.0, 1.0)).normalised().weights

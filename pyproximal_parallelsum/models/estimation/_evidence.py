@@ -11,6 +11,7 @@ import math
 import numpy as np
 from scipy.special import expit
 
+from ._blocks import EMPTY
 from ._profiles import KNEE, Profiles
 
 _BY_CHANCE = 3.3  # over the root of the number of blocks: the unevenness that so few may hide
@@ -40,7 +41,9 @@ def belief(profiles: Profiles) -> float:
         "steepness": flat[KNEE] - flat[KNEE - 2],
         "levelling": flat[KNEE + 3] - flat[KNEE] if len(flat) > KNEE + 3 else np.inf,
         "skewness": abs(profiles.skewness()),
-    } | ({"colour": math.log(np.mean(colours) / luminance)} if len(colours) == 2 else {})
+    }
+    if len(colours) == 2 and np.mean(colours) > EMPTY**2 * luminance:  # and not a grey picture in three channels
+        measures["colour"] = math.log(np.mean(colours) / luminance)
     odds = 0.0
     for name, value in measures.items():
         factor, neutral, limits = _EVIDENCE[name]

@@ -39,7 +39,7 @@ def warn_of_unmarked_gaps(term: Forward, loss: Loss) -> None:
     """A complex measurement is never exactly zero."""
     is_measured = loss.is_seen & term.sees_x
     zeros = np.count_nonzero(is_measured & (loss.best == 0))
-    if np.iscomplexobj(loss.best) and _SHARE < (share := zeros / max(np.count_nonzero(is_measured), 1)) < 1:
+    if np.iscomplexobj(loss.best) and _SHARE < (share := zeros / (np.count_nonzero(is_measured) or 1)) < 1:
         warn(
             f"{share:.0%} of the data are exactly 0, and are fitted as measurements: if those samples were not taken, "
             "pass data_weight=(data != 0)"

@@ -17,7 +17,6 @@ from ...restoration._rescaled import Rescaled
 from ._tiles import on_tiles
 
 # Tuned on photographs with 2% to 30% of impulses of both kinds, over Gaussian noise of 0 to 15 grey levels.
-_FIRST_WEIGHT = 1.0  # of a TV that removes nearly every impulse, and some detail with them
 _ITERATIONS = 60
 # An impulse exceeds so many deviations, ranges and local residuals.
 _DEVIATIONS, _LEAST_JUMP, _CONTRAST = 3.5, 0.08, 2.5
@@ -30,7 +29,7 @@ def without_impulses(tiles: ImageProblem) -> tuple[NDArray, NDArray]:
     is_seen = np.broadcast_to(tiles.loss.is_seen, b.shape)
     ones, apart = (1.0,) * geometry.ndim, (1, -1, *geometry.grid)
     loss = Absolute(b.reshape(apart), None if is_seen.all() else is_seen.reshape(apart).astype(float))
-    alpha = _FIRST_WEIGHT * (2 / geometry.ndim) ** 0.75
+    alpha = (2 / geometry.ndim) ** 0.75  # such a TV removes nearly every impulse, and some detail with them
     penalty = Penalty(Geometry("tv", geometry.dims, 1, True, ones, ones), (alpha, alpha))
     rescaled = Rescaled(on_tiles(loss, penalty, (-math.inf, math.inf)), ACCURACY)
     smooth = run_scheme(denoising_scheme(rescaled, "fused"), 0, _ITERATIONS)[0].reshape(b.shape)

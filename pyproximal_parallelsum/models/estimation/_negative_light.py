@@ -16,7 +16,7 @@ from ...restoration._problem import ImageProblem
 from ._descent import REACH, warn_of_the_edge
 
 # Of the data's range: how far the median may lie above the least datum, and that below zero, on a dark ground.
-_DARK_GROUND, _UNDERSHOOT = 0.2, 0.1
+_DARK_GROUND = 0.2
 # Of the image's norm. Stars, galaxies and shapes with their true PSF reached it at most; a measured bead rang above.
 MOST_NEGATIVE = 0.15
 _STRIDE = 2
@@ -29,7 +29,7 @@ def darkest_possible(problem: ImageProblem, term: Forward) -> float:
         return -math.inf
     seen = loss.best[np.broadcast_to(loss.is_seen, loss.best.shape)]
     least, extent = float(seen.min()), float(np.ptp(seen))
-    is_dark = np.median(seen) - least < _DARK_GROUND * extent and -least < _UNDERSHOOT * extent
+    is_dark = max(np.median(seen) - least, -least) < _DARK_GROUND * extent
     return min(least, 0.0) / float(np.max(term.rows)) if is_dark else -math.inf
 
 

@@ -16,21 +16,18 @@ from scipy import ndimage
 from ...arrays._sampling import scattered
 from ...restoration._bulk import SAMPLE_SIZE
 from ...restoration._loss import Loss
-from ._blocks import Blocks
-from ._ceilings import spectral_ceilings, within_the_quietest_pixels
+from ._blocks import FEWEST_CHOSEN, MEDIAN_SIZE, Blocks
+from ._ceilings import QUIETEST, spectral_ceilings, within_the_quietest_pixels
 from ._noise_level import Curve, variance_curve
 from ._noise_spectrum import noise_spectra
 from ._profiles import Profiles
 from ._repeats import Repeats
 
-_MEDIAN_OF_ABSOLUTE_NORMAL = 0.6744897501960817
 _BINNINGS = 1, 2, 4
 _CONSTANT_RUN = 12  # equal neighbours in a row that noise does not produce, unless it is below half a quantum
 _ORDER = 4  # of the differences from which white noise is read
-_QUIETEST = 0.2  # the share of a transform's samples that is taken to hold the least of the signal
 _FEWEST_DIFFERENCES = 500  # for a median that is right to about 5%
 _ALL_THERE_IS = 0.7  # of the image's deviation
-_FEWEST_BLOCKS = 12  # that do not overlap, for a spectrum
 
 
 @dataclass(frozen=True)
@@ -116,7 +113,7 @@ def _fit(tiles: NDArray, scale: NDArray, is_repaired: NDArray) -> Noise:
     noisy = ~silent.all(axis=tuple(range(1, tiles.ndim)))  # an opaque alpha channel has none
     # A block bears no gap, a few constant pixels, and four times as many repaired ones.
     defects = np.where(scale == 0, tiles.size, constant + is_repaired / 4)[noisy].max(0, initial=0)
-    pyramid = list(takewhile(lambda b: b.count >= _FEWEST_BLOCKS, (Blocks(defects, width) for width in _BINNINGS)))
+    pyramid = list(takewhile(lambda b: b.count >= 2 * FEWEST_CHOSEN, (Blocks(defects, width) for width in _BINNINGS)))
     if not (pyramid and noisy.any()):
         return Noise(_least_white(tiles, np.where(silent, np.nan, scale)) * scale * ~silent)
     values, known, squares = tiles[noisy], np.square(scale[noisy]), []
@@ -148,7 +145,7 @@ def data_noise(loss: Loss, shape: tuple[int, ...], is_filled_in: NDArray) -> flo
 def most_data_noise(loss: Loss, shape: tuple[int, ...], is_measured: NDArray) -> float:
     """An upper bound on the deviation of noise that is equally strong in all data."""
     if np.iscomplexobj(loss.best):
-        return float(np.quantile(abs(loss.best[is_measured]), _QUIETEST)) / math.sqrt(-math.log1p(-_QUIETEST))
+        return float(np.quantile(abs(loss.best[is_measured]), QUIETEST)) / math.sqrt(-math.log1p(-QUIETEST))
     return _least_white(loss.best.reshape(1, 1, *shape), np.where(is_measured, 1.0, np.nan).reshape(1, 1, *shape))
 
 
@@ -187,4 +184,4 @@ def white_deviation(tiles: NDArray, scale: NDArray, highest: int = _ORDER) -> fl
         ratios = abs(detail[is_whole]) / np.sqrt(variance[is_whole]) if is_whole.any() else ratios
         if np.count_nonzero(is_whole) >= min(_FEWEST_DIFFERENCES, detail.size / 2):
             break
-    return float(np.median(ratios)) / _MEDIAN_OF_ABSOLUTE_NORMAL
+    return float(np.median(ratios)) / MEDIAN_SIZE

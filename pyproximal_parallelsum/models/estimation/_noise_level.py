@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ._blocks import TINY, Blocks, first
+from ._blocks import EMPTY, TINY, Blocks, first
 from ._profiles import FINE, FLATTEST, KNEE
 
 # Tuned as in _noise_spectrum. The ranges of brightness, the blocks that each needs, and the share of them that is read.
@@ -15,7 +15,6 @@ _BY_VALUE = 0.2
 _CONSTANT_LEVEL = 2.2  # the ratio of variances between ranges that texture alone may cause
 _STRICTNESS = 4  # the power by which another shape of spectrum counts against a range
 _ENDS = 1.2  # the darkest and the brightest range may exceed what their neighbours suggest by this factor
-_LEAST_LEVEL = 1e-3  # of the highest
 
 
 class Curve(NamedTuple):
@@ -49,7 +48,7 @@ def variance_curve(blocks: Blocks, squares: NDArray, means: NDArray) -> Curve:
         rising = np.minimum.accumulate(fine[::-1])[::-1]
         levels = noise.mean() * np.maximum(rising, fine * np.minimum(fine / (coarse + TINY), 1) ** _STRICTNESS)
         centres = np.array([means[each].mean() for each in chosen])
-        curve = Curve(centres, np.maximum(levels, _LEAST_LEVEL * levels.max() + TINY))
+        curve = Curve(centres, np.maximum(levels, EMPTY * levels.max() + TINY))
     curve = _without_texture(curve)
     return curve if curve.variances.max() > _CONSTANT_LEVEL * curve.variances.min() else constant
 
@@ -68,7 +67,7 @@ def _ranges(means: NDArray, fewest: int) -> list[NDArray]:
 
 def _without_texture(curve: Curve) -> Curve:
     """Texture only raises a level, so peaks are cut. The bright end follows the others' power: 2 for speckle."""
-    x, levels = np.log(np.maximum(curve.centres, _LEAST_LEVEL)), curve.variances
+    x, levels = np.log(np.maximum(curve.centres, EMPTY)), curve.variances
 
     def power(low: int, high: int) -> float:
         return float(np.clip(np.log(levels[high] / levels[low]) / (x[high] - x[low] + TINY), 0, 2))

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ._blocks import radii
+from ._ceilings import BEYOND_DOUBT
 from ._evidence import belief, unevenness
 from ._profiles import FINE, FLATTEST, KNEE, MIDDLING, Profiles
 
@@ -21,39 +22,37 @@ from ._profiles import FINE, FLATTEST, KNEE, MIDDLING, Profiles
 _WHITE_RISE = 0.5, 1.5
 _BY_CHANCE = 0.1  # the rise from the finest band to the next that white noise may show
 _TEXTURE_IN_THE_FINEST = 0.27  # this share of a rise from the finest band is taken to be in that band too
-_MOST_BY_TAILS = 0.55  # how far white noise that is not Gaussian may exceed that of the flattest blocks
 # Correlated noise is quieter in the flattest blocks than on average. Blocks with the same shape of spectrum may raise
-# it by the first times a power of its unevenness: in colour at least by the second, since a camera's own processing empties
-# some blocks, and never by more than the third.
+# it by the first times a power of its unevenness: in colour at least by the second, since a camera's own processing
+# empties some blocks, and never by more than the third.
 _RAISED_IF_UNEVEN, _RAISED_IN_COLOUR, _MOST_RAISED = 5.6, 0.57, 1.3
 # Where the unevenness is below the first, there is hardly a picture. Smoothing too little then costs much and smoothing
 # too much nothing, so the estimate is raised by up to the second.
 _HARDLY_A_PICTURE, _MARGIN = 0.63, 0.72
 _LEVELLING, _HALF_OCTAVE = 0.7, math.log(2) / 2  # beyond the knee, the growth of noise falls so much in half an octave
 _MOST_IN_COLOURS = 2.2  # above the luminance's noise: beyond that, the colour differences hold the picture
-_CONTRADICTION = 0.7  # by which the blocks must exceed the ceiling to show an oscillation
 
 
 def noise_spectra(profiles: Profiles, ceilings: NDArray, dims: tuple[int, ...]) -> NDArray:
     """The variances of each opponent channel on the cosine basis of a tile, whose noise is below the ``ceilings``."""
     flat = profiles.flattest(FLATTEST)
     white = np.array([_finest(own, gaps) for own, gaps in zip(flat, profiles.flattest(MIDDLING) - flat, strict=True)])
-    is_oscillation = ceilings[0] < flat[0, : KNEE + 1].max() - _CONTRADICTION
+    is_oscillation = ceilings[0] < flat[0, : KNEE + 1].max() - math.log(BEYOND_DOUBT)
     texture = _TEXTURE_IN_THE_FINEST * np.clip(flat[:, KNEE - 1] - flat[:, 0], 0, 2)
     white = np.minimum(white, ceilings) if is_oscillation else white - texture
-    if not (is_oscillation or (flat[0, KNEE - 1 : KNEE + 1] - flat[0, 0] < _WHITE_RISE).all()):
-        x, correlated = _correlated(profiles)
-        believed = white[:, None] + belief(profiles) * (correlated - white[:, None])
-        wavelengths = -np.log(radii([np.arange(n) / n for n in dims]) + 1e-9)
-        return np.exp([np.interp(wavelengths, x, y) for y in believed])
-    return np.multiply.outer(np.exp(white), np.ones(dims))
+    if is_oscillation or (flat[0, KNEE - 1 : KNEE + 1] - flat[0, 0] < _WHITE_RISE).all():
+        return np.multiply.outer(np.exp(white), np.ones(dims))
+    x, correlated = _correlated(profiles)
+    believed = white[:, None] + belief(profiles) * (correlated - white[:, None])
+    wavelengths = -np.log(radii([np.arange(n) / n for n in dims]) + 1e-9)
+    return np.exp([np.interp(wavelengths, x, y) for y in believed])
 
 
 def _finest(flat: NDArray, gaps: NDArray) -> float:
     """From two bands, unless the second is clearly higher. ``gaps`` are how much more the middling blocks hold."""
     finest = min(np.logaddexp(*flat[:2]) - math.log(2), flat[0] + _BY_CHANCE)
     # A picture widens the gaps towards the knee. Noise with long tails, such as speckle, has the same in every band.
-    tails = np.clip(2 * gaps[:2].mean() - gaps[KNEE], 0, _MOST_BY_TAILS)
+    tails = np.clip(2 * gaps[:2].mean() - gaps[KNEE], 0, _MOST_RAISED)
     return float(finest + tails * (flat[KNEE] - flat[0] < _WHITE_RISE[0]))
 
 

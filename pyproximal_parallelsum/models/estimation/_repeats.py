@@ -1,5 +1,7 @@
 """Notice an image that was enlarged by repeating its pixels. Its noise is that of the smaller image, repeated."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -21,7 +23,7 @@ class Repeats:
         # Along a single axis, a signal in steps looks the same.
         self.are_found = np.count_nonzero(np.less(self._shape, tiles.shape)) > 1
         spread = (np.expand_dims(along, tuple(k - 1 for k in grid if k != axis)) for axis, along in enumerate(lines, 2))
-        self._index = (slice(None), np.arange(tiles.shape[1]).reshape(-1, *(1,) * len(grid)), *spread)
+        self._index: Any = (slice(None), np.arange(tiles.shape[1]).reshape(-1, *(1,) * len(grid)), *spread)
 
     def reduced(self, tiles: NDArray) -> NDArray:
         """Tiles that have fewer pixels of the smaller image than others end in zeros."""

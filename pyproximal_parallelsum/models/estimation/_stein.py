@@ -29,10 +29,9 @@ from ._tiles import on_tiles
 
 # Of the noise: small enough for a derivative. Other losses have kinks, which a wider probe averages.
 _PROBE, _WIDE_PROBE = 0.05, 0.3
-_FILLING = 1e-3, 2e-3  # rescaled weights that fill gaps, and leave data without noise as they are
+LEAST_NOISE = 1e-3  # of the range: data without noise still have the error of the model
 _NO_NOISE = 1e-6  # of the range: the rounding of single precision
 _HUBER = 1.345  # deviations: Huber's threshold for 95% efficiency on Gaussian noise
-_LEAST_DELTA = 2e-3  # of the range, for data with no noise but impulses
 # Tuned on photographs, and on videos made from them: enough iterations to rank weights. A quarter fewer lost
 # up to 0.8 dB on single photographs.
 _TRIAL_ITERATIONS = {"tv": 32, "mic": 64, "tgv": 100, "ictv": 80}
@@ -78,12 +77,15 @@ def complete(problem: ImageProblem, noise: float | None, has_weights: bool) -> t
     if noise is None:
         warn("no noise was found, so the image is not smoothed: pass noise (its standard deviation) or weight")
     has_gaps = not np.all(problem.loss.is_seen)
-    return problem.with_weights(_in_user_units(sample, tiles.loss, *_FILLING)) if has_gaps else problem, noise or 0.0
+    filling = _in_user_units(
+        sample, tiles.loss, *_FOR_NOISE.weights(LEAST_NOISE, 0, 0)
+    )  # it keeps the data as they are
+    return problem.with_weights(filling) if has_gaps else problem, noise or 0.0
 
 
 def with_delta(problem: ImageProblem, deviation: float, spread: float) -> ImageProblem:
     assert isinstance(problem.loss, Huber)
-    return replace(problem, loss=replace(problem.loss, delta=max(_HUBER * deviation, _LEAST_DELTA * spread)))
+    return replace(problem, loss=replace(problem.loss, delta=_HUBER * max(deviation, LEAST_NOISE * spread)))
 
 
 def _in_user_units(sample: Sample, loss: Loss, first: float, second: float) -> tuple[float, float]:

@@ -15,7 +15,7 @@ from ...restoration._loss import Loss
 from ...restoration._penalty import Penalty
 from ...restoration._problem import ImageProblem
 
-_SAMPLE_PIXELS = 1 << 16
+SAMPLE_PIXELS = 1 << 16  # enough to measure a variance to a few per cent
 _TILE_SIDES = {1: 1 << 12, 2: 64, 3: 20, 4: 10}
 _MOST_CANDIDATES = 2000
 _CROPS, _CROP_PIXELS = 4, 1 << 18  # for trials behind a blur: together they take seconds
@@ -67,7 +67,7 @@ def on_tiles(loss: Loss, penalty: Penalty, bounds: tuple[float, float]) -> Image
 
 def candidate_tiles(dims: tuple[int, ...]) -> Tiles:
     """For an array of shape ``(batch, *grid)``."""
-    if math.prod(dims) <= 1.2 * _SAMPLE_PIXELS:
+    if math.prod(dims) <= 1.2 * SAMPLE_PIXELS:
         return Tiles(np.zeros((1, len(dims)), int), dims)
     side = _TILE_SIDES[max(sum(n > 2 for n in dims[1:]), 1)]
     sides = (1, *(n if n < 1.5 * side else side for n in dims[1:]))
@@ -78,7 +78,7 @@ def candidate_tiles(dims: tuple[int, ...]) -> Tiles:
 
 def chosen_tiles(candidates: Tiles, is_varied: Sequence[bool]) -> Tiles:
     varied = np.flatnonzero(is_varied).tolist() or range(len(is_varied))
-    chosen = _spread(varied, max(_SAMPLE_PIXELS // math.prod(candidates.sides), 1))
+    chosen = _spread(varied, max(SAMPLE_PIXELS // math.prod(candidates.sides), 1))
     return Tiles(candidates.starts[list(chosen)], candidates.sides)
 
 

@@ -104,7 +104,7 @@ def _arrays_read(lazy: Vector) -> list[Any]:
 def _overlap(source: Any, target: Any) -> bool:
     files = [file for each in (source, target) if (file := _file(each))]
     if len(files) == 2 and os.path.samefile(files[0].path, files[1].path):
-        return bool(np.shares_memory(*map(_as_offsets, files)))
+        return bool(np.shares_memory(_as_offsets(files[0]), _as_offsets(files[1])))
     if isinstance(source, np.ndarray) and isinstance(target, np.ndarray):
         return bool(np.shares_memory(source, target))
     return source is target or (_address(source) or 0) == _address(target)

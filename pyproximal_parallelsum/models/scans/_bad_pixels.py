@@ -4,7 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-_WINDOW = 11  # detectors: a stripe is under half as wide
+from ...restoration._stripes import WINDOW
+
 _DEVIATIONS, _LEAST_FAULT = 5.0, 0.05  # a stripe beyond so many deviations, and this share of the range, is a fault
 
 
@@ -15,7 +16,7 @@ def without_faults(views: NDArray, is_valid: NDArray) -> tuple[NDArray, NDArray]
     # and only the second leaves a slope there as it is.
     for mode in ("mirror", "nearest"):
         views = _filled(views, is_valid)
-        smooth = ndimage.median_filter(views, (1, _WINDOW), mode=mode)
+        smooth = ndimage.median_filter(views, (1, WINDOW), mode=mode)
         stripes = np.median(views - smooth, axis=0)
         limit = max(_DEVIATIONS * 1.48 * np.median(abs(stripes)), _LEAST_FAULT * np.ptp(smooth))
         is_valid = is_valid & (abs(stripes) <= limit)

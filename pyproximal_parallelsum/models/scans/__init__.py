@@ -1,0 +1,1 @@
+"""What a CT scan says of its own geometry and faults."""
