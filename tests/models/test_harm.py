@@ -201,3 +201,8 @@ def test_zeros_for_samples_that_were_not_taken_are_named():
     with pytest.warns(UserWarning, match=r"exactly 0.*data_weight"):
         x = pps.reconstruct(Op, b, clean.shape, tol=2e-3)
     assert np.corrcoef(abs(x).ravel(), clean.ravel())[0, 1] > 0.9
+
+
+def test_data_that_are_all_zero_still_give_zero():
+    F = FFTND((16, 16), (0, 1), norm="ortho")
+    assert not pps.reconstruct(F, np.zeros(256, complex), (16, 16)).any()

@@ -52,13 +52,13 @@ def held_out(term: Forward, loss: Loss) -> NDArray:
     counts = [math.ceil(n / side) for n, side in zip(shape, sides, strict=True)]
     numbers = np.arange(math.prod(counts)).reshape(counts)
     block = numbers[np.ix_(*(np.arange(n) // side for n, side in zip(shape, sides, strict=True)))].ravel()
-    is_usable = np.broadcast_to(True if loss.weight is None else loss.weight > 0, block.shape)
-    is_usable = is_usable & term.sees_x & (term.adds_up_pixels | (loss.best != 0))
-    is_held = (np.random.default_rng(0).permutation(numbers.size) < _SHARE * numbers.size)[block] & is_usable
-    if (
-        not term.adds_up_pixels and is_usable.any()
-    ):  # a few samples of a transform hold most of the image, and none can be spared
-        is_held &= abs(loss.best) <= _LARGEST_HELD * np.median(abs(loss.best[is_usable]))
-    if not 0 < np.count_nonzero(is_held) < np.count_nonzero(is_usable):
-        raise ValueError(f"{np.count_nonzero(is_usable)} data are too few to choose weights from: pass weight")
-    return np.flatnonzero(is_held)[np.argsort(block[is_held], kind="stable")]
+    is_drawn = (np.random.default_rng(0).permutation(numbers.size) < _SHARE * numbers.size)[block]
+    has_weight = np.broadcast_to(True if loss.weight is None else loss.weight > 0, block.shape)
+    is_measured = has_weight & term.sees_x & ((loss.best != 0) | np.isrealobj(loss.best))
+    for is_usable in (is_measured, has_weight):  # the second is for data that are nearly all zero
+        is_held = is_drawn & is_usable
+        if is_held.any() and not term.adds_up_pixels:  # a few samples of a transform hold most of the image
+            is_held &= abs(loss.best) <= _LARGEST_HELD * np.median(abs(loss.best[is_usable]))
+        if 0 < np.count_nonzero(is_held) < np.count_nonzero(is_usable):
+            return np.flatnonzero(is_held)[np.argsort(block[is_held], kind="stable")]
+    raise ValueError(f"{np.count_nonzero(has_weight)} data are too few to choose weights from: pass weight")
