@@ -124,6 +124,10 @@ class Driver(Solver):
         """Whether it holds in any process of the run. Scripts log, call back and stop on one MPI rank alone."""
         return bool(flag)
 
+    def _must_end(self) -> bool:
+        """Whether the run ends here, though no tolerance is met."""
+        return False
+
     def _expect_changes(self) -> None:
         """The user's code is about to run between iterations."""
 
@@ -217,7 +221,7 @@ class Driver(Solver):
         self._halted = False
         if calls_back:
             self._expect_changes()
-        while self.iiter < niter and not self.converged and not self._halted:
+        while self.iiter < niter and not self.converged and not self._halted and not self._must_end():
             if not watched:
                 self._guarded_advance(niter - self.iiter)
                 continue

@@ -56,6 +56,10 @@ class Scheme(ABC):
         """A scheme to go on with from here, if these residuals show that this one cannot finish."""
         return None
 
+    def why_there_is_no_minimiser(self) -> str:
+        """A sentence, if that can be shown by now. It is asked at every checkpoint."""
+        return ""
+
     @abstractmethod
     def has_blown_up(self, final: bool) -> bool: ...
 

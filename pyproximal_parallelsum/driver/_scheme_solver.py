@@ -6,9 +6,11 @@ from contextlib import nullcontext
 
 import numpy as np
 from numpy.typing import NDArray
+from pylops.optimization.callback import Callbacks
 
 from ..typing import Vector
 from ._accuracy import AccuracyRule, Verdict
+from ._clock import Clock
 from ._driver import Driver
 from ._interrupts import uninterrupted
 from ._log import CheckpointLog
@@ -17,6 +19,10 @@ from ._scheme import Scheme
 
 class SchemeSolver(Driver):
     """At each checkpoint it passes the scheme's residuals to the stopping rule."""
+
+    def __init__(self, callbacks: Sequence[Callbacks] | Callbacks | None = None) -> None:
+        super().__init__(callbacks)
+        self.clock, self._hopeless = Clock(), ""
 
     def define(self, scheme: Scheme, accuracy: float | None) -> None:
         """Take a scheme at its starting point."""
@@ -42,13 +48,15 @@ class SchemeSolver(Driver):
             self.iiter += scheme.iterations - done
             if at_checkpoint := scheme.iterations == self._checkpoint:
                 self._review()
+        self.clock.error, self.clock.target = self.error, self.accuracy or 0.0
         self._progress.report(self.iiter, self.error, self.accuracy or 0.0, self._verdict.source, at_checkpoint)
 
     def _review(self) -> None:
         scheme, residuals = self.scheme, self.scheme.checkpoint()
         self._checkpoint = scheme.calibration.checkpoint_after(scheme.iterations)
         self._verdict = self._rule.judge(scheme.iterations, residuals)
-        self.converged = self._verdict.is_met
+        self._hopeless = scheme.why_there_is_no_minimiser() if self.accuracy else ""
+        self.converged = self._verdict.is_met and not self._hopeless
         if not self.converged and (successor := scheme.successor(residuals)):
             SchemeSolver.define(self, successor, self.accuracy)
 
@@ -77,6 +85,17 @@ class SchemeSolver(Driver):
     def _likely_cause(self) -> str:
         return self.scheme.likely_cause()
 
+    def _must_end(self) -> bool:
+        return self.clock.is_up or bool(self._hopeless)
+
+    def shortfall(self) -> str:
+        if self._hopeless:
+            return self._hopeless
+        if self.converged or self.iiter >= self.niter or not self.clock.is_up:
+            return super().shortfall()
+        error = f"is {self.error:.2g} of the range" if self.error < math.inf else "is not known yet"
+        return f"time_limit={self.clock.limit:g} was reached after {self.iiter} iterations: the estimated error {error}"
+
     def _goal(self) -> str:
         goals = [super()._goal(), f"an accuracy of {self.accuracy:g}" if self.accuracy else ""]
         return " or ".join(filter(None, goals))
@@ -99,9 +118,14 @@ def run_scheme(
     show: bool = False,
     callback: Callable[[NDArray], object] | None = None,
     warns: bool = True,
+    clock: Clock | None = None,
 ) -> tuple[NDArray, SchemeSolver]:
-    """Return x and the finished solver. With a ``tol`` of 0 it does ``niter`` iterations."""
+    """Return x and the finished solver. With a ``tol`` of 0 it does ``niter`` iterations.
+
+    Only a run that is given the call's ``clock`` is cut short by its limit, and so none within a prox.
+    """
     solver, niter = SchemeSolver(), scheme.most_iterations if niter is None else niter
+    solver.clock = clock or solver.clock
     if warns:
         return solver.minimise(scheme, tol or None, niter=niter, show=show, callback=callback), solver
     solver.prepare(scheme, tol or None, niter=niter)

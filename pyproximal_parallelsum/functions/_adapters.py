@@ -31,7 +31,7 @@ _STOCK = {
 _FOR_NUMPY = {"_Simplex": Simplex, "_Simplex_numba": Simplex, "EuclideanBall": Ball}
 
 
-def _stock_kind(source: ProxOperator) -> str:
+def stock_kind(source: ProxOperator) -> str:
     """The class name of an unmodified pyproximal or pylops-mpi object. A subclass may do anything, so it has none."""
     library = type(source).__module__.partition(".")[0] in ("pyproximal", "pylops_mpi")
     patched = {"prox", "proxdual", "grad"} & set(getattr(source, "__dict__", ()))
@@ -47,7 +47,7 @@ def _separable(source: ProxOperator, name: str, like: Vector) -> Function:
 
 
 def _choose(source: ProxOperator, name: str, like: Vector) -> Function:
-    kind, weight = _stock_kind(source), getattr(source, "sigma", 1.0)
+    kind, weight = stock_kind(source), getattr(source, "sigma", 1.0)
     if kind == "MPIProxOperator":
         return _adapt(source.proxop, name, like)
     if kind == "VStack":

@@ -99,7 +99,8 @@ class Foreign(Function):
 
     def __init__(self, source: ProxOperator, name: str, like: Vector) -> None:
         self.source, self.name, self._like = source, name, like
-        is_ours = library_of(getattr(source, "grad", None)) == PACKAGE  # none of which has a Lipschitz gradient
+        # Our public functions have a grad, but none that is Lipschitz.
+        is_ours = library_of(getattr(source, "grad", None)) == PACKAGE and not hasattr(source, "lipschitz")
         is_rough = is_ours or type(source).__name__ in ("Euclidean", "_ChainOperator")
         self.smooth = self._defines("grad") and not is_rough
         self._has_proxdual, self._was_infeasible = self._defines("proxdual"), False

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from numpy.typing import ArrayLike, NDArray
 
+from ..driver._clock import timed
 from ..restoration._penalty import TIME_SCALES
 from ..restoration._problem import ProblemOptions
 from ..restoration._stripes import check_stripes
@@ -44,6 +45,7 @@ def deconvolve(
     callback: Callable[[NDArray], object] | None = None,
     show: bool = False,
     full_output: bool = False,
+    time_limit: float | None = None,
 ) -> NDArray | Result:
     """Undo a known blur: :func:`reconstruct` with a :class:`Convolution`, for a scene that may run past the frame.
 
@@ -67,6 +69,8 @@ def deconvolve(
         As for :func:`reconstruct`.
     loss, delta, background, data_weight, spacing, batch_axis, time_axis, time_scales, stripe_axis, stripe_weight
         As for :func:`denoise`.
+    time_limit : float, optional
+        The most seconds for the whole call, without its compilation. See :ref:`long-runs`.
 
     Returns
     -------
@@ -94,13 +98,16 @@ def deconvolve(
         time_axis=time_axis,
         time_scales=time_scales,
     )
-    blurred = Deconvolution(image, psf, boundary, options)
-    blurred.frame.warn_if_colour("image")
-    problem, shape, shown = blurred.problem(weight, prior, prior_weight), blurred.frame.shape, blurred.shown
-    problem = replace(problem, stripes=check_stripes(stripe_axis, stripe_weight, problem.loss, shape, channel_axis))
-    watcher = (lambda x: callback(x[shown])) if callable(callback) else callback
-    start = None if x0 is None else blurred.continued(x0, "x0")
-    x, run, noise = solve_inverse(problem, shape, weight is not None, noise, start, tol, niter, watcher, show, shown)
+    with timed(time_limit, not show):
+        blurred = Deconvolution(image, psf, boundary, options)
+        blurred.frame.warn_if_colour("image")
+        problem, shape, shown = blurred.problem(weight, prior, prior_weight), blurred.frame.shape, blurred.shown
+        problem = replace(problem, stripes=check_stripes(stripe_axis, stripe_weight, problem.loss, shape, channel_axis))
+        watcher = (lambda x: callback(x[shown])) if callable(callback) else callback
+        start = None if x0 is None else blurred.continued(x0, "x0")
+        x, run, noise = solve_inverse(
+            problem, shape, weight is not None, noise, start, tol, niter, watcher, show, shown
+        )
     if not full_output:
         return x[shown].copy()
     whole = report(x, run, noise)

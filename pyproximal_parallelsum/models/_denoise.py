@@ -9,6 +9,7 @@ from ..arrays._checks import check_number
 from ..arrays._memory import check_memory
 from ..arrays._vectors import is_distributed
 from ..driver._accuracy import ACCURACY
+from ..driver._clock import current_clock, timed
 from ..driver._scheme_solver import SchemeSolver, run_scheme
 from ..restoration._choice import check_solver, denoising_scheme
 from ..restoration._data import check_finite
@@ -58,6 +59,7 @@ def denoise(
     solver: SolverName | Named = "auto",
     show: bool = False,
     full_output: bool = False,
+    time_limit: float | None = None,
 ) -> NDArray | Result:
     r"""Minimise a loss of x against the image, plus a TV, IC, MIC, TGV or ICTV penalty.
 
@@ -118,6 +120,8 @@ def denoise(
         Print progress.
     full_output : bool, default False
         Return a :class:`Result`, with the decomposition and a proven error bound.
+    time_limit : float, optional
+        The most seconds for the whole call, without its compilation. See :ref:`long-runs`.
 
     Returns
     -------
@@ -164,20 +168,23 @@ def denoise(
     if (stripe_axis is not None or stripe_weight is not None) and (is_distributed(image) or name != "auto"):
         raise ValueError("stripe_axis and stripe_weight need solver='auto', and an image that is not distributed")
     if is_distributed(image):
+        if time_limit is not None:
+            raise ValueError("time_limit needs an image that is not distributed, since all ranks must stop together")
         result = denoise_on_ranks(image, weight, noise, options, name, tol, niter, show)
         return result if full_output else result.x
-    problem = denoising_problem(image, weight, **options)
-    problem.channels.warn_if_colour("image")
-    if stripe_axis is not None:
-        check_memory_to_reconstruct(problem.channels.shape, model, "taking the stripes out of")
-    if stripes := check_stripes(stripe_axis, stripe_weight, problem.loss, problem.channels.shape, channel_axis):
-        x, run, noise = _with_stripes(problem, stripes, weight is not None, noise, tol, niter, show)
+    with timed(time_limit, not show):
+        problem = denoising_problem(image, weight, **options)
+        problem.channels.warn_if_colour("image")
+        if stripe_axis is not None:
+            check_memory_to_reconstruct(problem.channels.shape, model, "taking the stripes out of")
+        if stripes := check_stripes(stripe_axis, stripe_weight, problem.loss, problem.channels.shape, channel_axis):
+            x, run, noise = _with_stripes(problem, stripes, weight is not None, noise, tol, niter, show)
+            return report(x, run, noise) if full_output else x
+        if full_output:
+            check_memory(8 * _FIELDS_FOR_GAP * problem.penalty.geometry.size, "the duality gap of full_output")
+        problem, noise = complete(problem, noise, has_weights=weight is not None)
+        x, run = run_scheme(denoising_scheme(Rescaled(problem, tol), name), tol, niter, show, clock=current_clock())
         return report(x, run, noise) if full_output else x
-    if full_output:
-        check_memory(8 * _FIELDS_FOR_GAP * problem.penalty.geometry.size, "the duality gap of full_output")
-    problem, noise = complete(problem, noise, has_weights=weight is not None)
-    x, run = run_scheme(denoising_scheme(Rescaled(problem, tol), name), tol, niter, show)
-    return report(x, run, noise) if full_output else x
 
 
 def _with_stripes(

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..arrays._checks import check_array, check_number
 from ..driver._accuracy import ACCURACY
+from ..driver._clock import current_clock, timed
 from ..driver._scheme_solver import SchemeSolver, run_scheme
 from ..restoration._choice import inverse_scheme
 from ..restoration._penalty import TIME_SCALES
@@ -50,6 +51,7 @@ def reconstruct(
     callback: Callable[[NDArray], object] | None = None,
     show: bool = False,
     full_output: bool = False,
+    time_limit: float | None = None,
 ) -> NDArray | Result:
     r"""Minimise a loss of :math:`\mathrm{Op}\,x` against the data, plus a TV, IC, MIC, TGV or ICTV penalty.
 
@@ -88,6 +90,8 @@ def reconstruct(
         Most iterations. The default is a limit that ordinary problems do not come near.
     callback : callable, optional
         Called as ``callback(x)`` after every iteration.
+    time_limit : float, optional
+        The most seconds for the whole call, without its compilation. See :ref:`long-runs`.
 
     Returns
     -------
@@ -118,12 +122,13 @@ def reconstruct(
         time_axis=time_axis,
         time_scales=time_scales,
     )
-    problem = inverse_problem(Op, data, dims, weight, **options)
-    problem.channels.warn_if_colour("dims")
-    shape = max(np.shape(data), tuple(getattr(Op, "dimsd", ())), key=len)
-    stripes = check_stripes(stripe_axis, stripe_weight, problem.loss, shape)
-    problem = replace(problem, stripes=stripes, prior=check_prior(prior, prior_weight, problem.channels))
-    x, run, noise = solve_inverse(problem, shape, weight is not None, noise, x0, tol, niter, callback, show)
+    with timed(time_limit, not show):
+        problem = inverse_problem(Op, data, dims, weight, **options)
+        problem.channels.warn_if_colour("dims")
+        shape = max(np.shape(data), tuple(getattr(Op, "dimsd", ())), key=len)
+        stripes = check_stripes(stripe_axis, stripe_weight, problem.loss, shape)
+        problem = replace(problem, stripes=stripes, prior=check_prior(prior, prior_weight, problem.channels))
+        x, run, noise = solve_inverse(problem, shape, weight is not None, noise, x0, tol, niter, callback, show)
     warn_if_scan_does_not_fit(problem, x)
     return report(x, run, noise) if full_output else x
 
@@ -146,4 +151,4 @@ def solve_inverse(
     start = None if x0 is None else problem.channels.check_image(np.asarray(check_array(x0, "x0")), "x0")
     problem, rough, noise = complete_inverse(problem, data_shape, has_weights, noise, show, shown)
     scheme = inverse_scheme(problem, tol, rough if start is None else start, shown)
-    return *run_scheme(scheme, tol, niter, show, callback), noise
+    return *run_scheme(scheme, tol, niter, show, callback, clock=current_clock()), noise

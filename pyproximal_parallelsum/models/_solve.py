@@ -12,6 +12,7 @@ from ..arrays._checks import check_array, check_count, check_number
 from ..arrays._combination import combine
 from ..arrays._vectors import WORTH_COMPILING, in_precision, is_distributed, precision_of
 from ..driver._accuracy import ACCURACY
+from ..driver._clock import current_clock, timed
 from ..driver._scheme import Scheme
 from ..driver._scheme_solver import run_scheme
 from ..optimization._general import GeneralScheme
@@ -21,6 +22,7 @@ from ..splitting._image_term import ImageTerm, NotRecognised
 from ..splitting._problem import Problem
 from ..splitting._term import NamedTerm, ParallelSum, composed_terms, parallel_sum_terms
 from ..typing import Operators, Proxes, Proximable, Smooth, Vector
+from ._restated import restated
 from ._result import Result
 
 
@@ -38,11 +40,13 @@ def solve(
     callback: Callable[[NDArray], object] | None = None,
     show: bool = False,
     full_output: bool = False,
+    time_limit: float | None = None,
 ) -> NDArray | Result:
     r"""Minimise :math:`f(x) + g(Ax) + h(x) + \langle z, x\rangle` to a stated distance, by the fastest route.
 
     An image model, however it is spelled, goes to the method of :func:`denoise` or :func:`reconstruct`. Any other
     problem goes to a splitting solver with automatic steps, and ``L2(Op=...)`` as ``proxf`` becomes a term of its own.
+    pyproximal's iterative proxes, such as ``TV``, are taken for the function that they stand for.
 
     Parameters
     ----------
@@ -59,6 +63,8 @@ def solve(
         Print the route, and progress.
     full_output : bool, default False
         Return a :class:`Result`, whose ``solver`` names the route.
+    time_limit : float, optional
+        The most seconds for the whole call, without its compilation. See :ref:`long-runs`.
 
     Returns
     -------
@@ -68,7 +74,8 @@ def solve(
     Warns
     -----
     ConvergenceWarning
-        If ``tol`` was not met within ``niter`` iterations.
+        If ``tol`` was not met within ``niter`` iterations or ``time_limit``, if the problem is infeasible or unbounded,
+        or if a prox is known to be inexact.
 
     Examples
     --------
@@ -79,7 +86,26 @@ def solve(
     """
     tol = ACCURACY if tol is None else check_number(tol, "tol", zero=True)
     niter = None if niter is None else check_count(niter, "niter")
-    terms, start = _terms_and_start(proxg, A, x0)
+    with timed(time_limit, not show):
+        terms, start = _terms_and_start(proxg, A, x0)
+        exact = restated(proxf, terms, proxh, start.ravel(), tol or ACCURACY)
+        lipschitz = lipschitz if exact.proxh is proxh else None  # it was that of proxh alone
+        result = _solve(*exact, start, z, lipschitz, tol, niter, callback, show)
+    return result if full_output else result.x
+
+
+def _solve(
+    proxf: Proximable | None,
+    terms: list[NamedTerm],
+    proxh: Smooth | None,
+    start: NDArray,
+    z: ArrayLike | None,
+    lipschitz: float | None,
+    tol: float,
+    niter: int | None,
+    callback: Callable[[NDArray], object] | None,
+    show: bool,
+) -> Result:
     problem = Problem(proxf, terms, start, proxh, z, lipschitz)
     obstacles: list[str] = []
     term: ImageTerm | None = None
@@ -112,9 +138,7 @@ def solve(
         return x.astype(np.result_type(x, problem.x0), copy=False).ravel().reshape(start.shape)
 
     watcher = (lambda x: callback(in_users_form(x))) if callable(callback) else callback
-    x, run = run_scheme(scheme, tol, niter, show, watcher)
-    if not full_output:
-        return in_users_form(x)
+    x, run = run_scheme(scheme, tol, niter, show, watcher, clock=current_clock())
     weight = reported(term.weights, term.model) if term else math.nan
     return Result(in_users_form(x), run.iiter, run.converged, weight, run.scheme.name)
 

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from ..arrays._vectors import norm
 from ..driver._accuracy import Calibration, Residuals
 from ..driver._scheme import Scheme
+from ..splitting._certificates import Feasibility, unboundedness
 from ..splitting._problem import Constants
 from ..splitting._solver import SplittingSolver
 from ..splitting._steps import divide
@@ -22,6 +23,9 @@ from .three_function._pd3o import PD3OSolver
 
 # A small image model that has not ended by then is worth the seconds that its own scheme takes to compile.
 _BEFORE_COMPILING = 3000
+# Whether there is a minimiser at all is asked from this iteration on, with so many steps for each iteration. A step
+# costs about as much as one, and the search ends early at a feasible point.
+_FIRST_DOUBT, _SHARE_FOR_DOUBTS = 30, 0.1
 _FLAT = 1e-3  # of the largest value: the least that counts as the range of x
 # Duals that end at zero have no size of their own. They count as at least these shares of the largest that they have
 # been, and of the gradient that would move x by its own size.
@@ -93,6 +97,7 @@ class GeneralScheme(Scheme):
         self._solver.prepare(proxf, *stated, x0, **keywords)
         self.name, self.size = type(self._solver).__name__[1:], x0.size
         self._marks: list[Marks] = [coupling.marks for coupling, _ in self._solver.couplings()]
+        self._feasibility, self._looked_into = Feasibility(self._solver.problem), (0, x0)
         self._reviewed, self._largest_duals, self._faster, self._notes = 0, 0.0, faster, notes
 
     def advance(self, most: int) -> None:
@@ -137,6 +142,15 @@ class GeneralScheme(Scheme):
             return None
         faster, self._faster = self._faster, None
         return faster(residuals.x)
+
+    def why_there_is_no_minimiser(self) -> str:
+        """It is looked into when the iterations have doubled, or x has, at a small share of their cost."""
+        (then, earlier), x = self._looked_into, self.sample_solution()
+        if self.iterations < _FIRST_DOUBT or (self.iterations < 2 * then and norm(x) <= 2 * norm(earlier)):
+            return ""
+        self._looked_into = self.iterations, x
+        steps = round(_SHARE_FOR_DOUBTS * (self.iterations - then))
+        return self._feasibility.contradiction(steps) or unboundedness(self._solver.problem, earlier, x)
 
     def has_blown_up(self, final: bool) -> bool:
         return not norm(self.sample_solution()) < 1e150

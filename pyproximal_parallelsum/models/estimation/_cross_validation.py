@@ -3,10 +3,12 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ...driver._clock import current_clock
 from ...driver._scheme_solver import run_scheme
 from ...operators._projector import Projector
 from ...restoration._choice import inverse_scheme
@@ -33,7 +35,9 @@ _GROUP, _NEGLIGIBLE = 16, 2e-3  # held-out data that share one level of noise, a
 # Steps. A blur or a projection hides the fine errors of a small weight, so the best image has a larger weight than the
 # best prediction. This was the mean difference on the simulated blurs.
 _BEYOND_PREDICTION = 0.55
-_FOR_LESS = 0.01  # of the score, for each step by which a result changes the data: a twentieth of a decibel
+# Of weights that predict about equally well, the one that changes the data less is taken. Each step by which a result
+# changes them adds this to its score: a twentieth of a decibel.
+_FOR_LESS = 0.01
 
 
 class _Score:
@@ -56,6 +60,20 @@ class _Score:
         return float(np.log1p(self._by_group(prediction[self._held] - self._judge.best) / self._floor).mean())
 
 
+class _Trial(NamedTuple):
+    """A rough result for one weight. The defaults stand for one that there was no time for."""
+
+    x: NDArray | None = None
+    score: float = math.inf
+    negative: float = 0.0  # the share of negative light
+    unexplained: float = 1.0  # the RMS residual of the data that it was fitted to
+    most_noise: float = math.inf
+
+    @property
+    def erases_signal(self) -> bool:
+        return self.unexplained > self.most_noise
+
+
 def complete_inverse(
     problem: ImageProblem,
     data_shape: tuple[int, ...],
@@ -74,7 +92,8 @@ def complete_inverse(
     if lacks_delta and noise is not None:
         problem = with_delta(problem, noise, bulk_extent(abs(problem.loss.best)) or 1.0)
     if not has_weights and noise is not None and not problem.with_weights((1, 1)).penalty.is_zero:
-        weights, rough = _cross_validate(problem, data_shape, noise, stated is not None, show, shown)
+        with current_clock().searching():
+            weights, rough = _cross_validate(problem, data_shape, noise, stated is not None, show, shown)
         problem = problem.with_weights(weights)
     if stripes and stripes.weight is None and noise is not None:
         slope = _slope_of_noise(problem.loss, noise, stated is not None) * problem.loss.typical_weight**0.5
@@ -114,56 +133,41 @@ def _cross_validate(
     held, weight = held_out(term, loss), np.ones(loss.best.shape) * (1.0 if loss.weight is None else loss.weight)
     weight[held] = 0
     training, score_of = replace(problem, loss=replace(loss, weight=weight)), _Score(loss, held)
-    scores: dict[float, float] = {}
-    shares: dict[float, float] = {}  # of negative light
-    results: dict[float, NDArray] = {}
-    left: dict[float, tuple[float, float]] = {}
     discrepancy = _discrepancy(term, loss, weight > 0, shape, noise if is_stated else None)
+    clock, darkest, trials = current_clock(), darkest_possible(problem, term), dict[float, _Trial]()
 
     def weights(k: float) -> tuple[float, float]:
         return first[0] * _STEP**k, first[1] * _STEP**k
 
     def nearest(k: float) -> NDArray | None:
         """Ringing is slow to die out, so a result with too much of it is no start."""
-        starts = [tried for tried in results if shares[tried] <= MOST_NEGATIVE]
-        return results[min(starts, key=lambda tried: abs(tried - k))] if starts else None
+        starts = [tried for tried in trials if trials[tried].negative <= MOST_NEGATIVE]
+        return trials[min(starts, key=lambda tried: abs(tried - k))].x if starts else None
 
-    def trial(k: float) -> NDArray:
-        if k not in results:
+    def trial(k: float) -> _Trial:
+        if k not in trials and not (trials and clock.is_up):
             scheme = inverse_scheme(training.with_weights(weights(k)), _TRIAL_ACCURACY, nearest(k))
-            x, solver = run_scheme(scheme, _TRIAL_ACCURACY, _TRIAL_ITERATIONS // 3, warns=False)
+            x, solver = run_scheme(scheme, _TRIAL_ACCURACY, _TRIAL_ITERATIONS // 3, warns=False, clock=clock)
             early = negative_share(x[shown], darkest)
-            results[k] = x = solver.run(x, _TRIAL_ITERATIONS) if early < _HOPELESS else x
-            shares[k] = min(early, negative_share(x[shown], darkest))
-            prediction = term.forward(problem.channels.split(x))
-            scores[k], left[k] = score_of(prediction), discrepancy(x, prediction)
-            if show:
-                print(f"Trial {len(scores)}: weight {weights(k)[0]:.4g}, held-out score {scores[k]:.4f}", flush=True)
-        return results[k]
-
-    def negative(k: float) -> float:
-        trial(k)
-        return shares[k]
-
-    def erases(k: float) -> bool:
-        trial(k)
-        return left[k][0] > left[k][1]
+            x = solver.run(x, _TRIAL_ITERATIONS) if early < _HOPELESS else x
+            if not (trials and clock.is_up):  # one that was cut short is no rival for the others
+                prediction, negative = term.forward(problem.channels.split(x)), negative_share(x[shown], darkest)
+                trials[k] = _Trial(x, score_of(prediction), min(early, negative), *discrepancy(x, prediction))
+                if show:
+                    line = f"Trial {len(trials)}: weight {weights(k)[0]:.4g}, held-out score {trials[k].score:.4f}"
+                    print(line, flush=True)
+        return trials.get(k, _Trial())
 
     def risk(k: float) -> float:
-        if negative(k) > MOST_NEGATIVE or (erases(k) and k > start):
+        if (found := trial(k)).negative > MOST_NEGATIVE or (found.erases_signal and k > start):
             return math.inf
-        # Of weights that predict equally well, the one that changes the data less is taken.
-        return (
-            scores[k]
-            + _FOR_LESS * math.log(left[k][0], _STEP)
-            + is_stated * _PULL_OF_A_STATED_NOISE * max(abs(k) - 1, 0) ** 2
-        )
+        pull = is_stated * _PULL_OF_A_STATED_NOISE * max(abs(k) - 1, 0) ** 2
+        return found.score + _FOR_LESS * math.log(found.unexplained, _STEP) + pull
 
-    darkest = darkest_possible(problem, term)
-    best, start = first_plausible(negative), max(results)
-    while not best and start > -REACH and erases(start):
+    best, start = first_plausible(lambda k: trial(k).negative), max(trials)
+    while not best and start > -REACH and trial(start).erases_signal:
         start -= 1
-    if start < 0 or scores[start] == min(scores.values()):
+    if start < 0 or trials[start].score == min(each.score for each in trials.values()):
         best = start + descend(lambda k: risk(start + k), _NEGLIGIBLE)
         best += _BEYOND_PREDICTION * (max(block_sides(term)[1]) > 1)
     return weights(best), nearest(best)

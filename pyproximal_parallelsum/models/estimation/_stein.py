@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from ...arrays._warnings import warn
 from ...driver._accuracy import ACCURACY
+from ...driver._clock import current_clock
 from ...driver._scheme_solver import run_scheme
 from ...restoration._choice import denoising_scheme
 from ...restoration._loss import Absolute, Counting, Huber, Loss, Squared
@@ -73,7 +74,8 @@ def complete(problem: ImageProblem, noise: float | None, has_weights: bool) -> t
     if has_weights or problem.with_weights((1, 1)).penalty.is_zero:
         return problem, sample.deviation
     if sample.deviation > (_NO_NOISE if noise is None else 1e-12) * sample.unit or sample.is_impulse.any():
-        return problem.with_weights(_search(sample, tiles.loss)), sample.deviation
+        with current_clock().searching():
+            return problem.with_weights(_search(sample, tiles.loss)), sample.deviation
     if noise is None:
         warn("no noise was found, so the image is not smoothed: pass noise (its standard deviation) or weight")
     has_gaps = not np.all(problem.loss.is_seen)
@@ -146,6 +148,8 @@ def _search(sample: Sample, loss: Loss) -> tuple[float, float]:
 
     @cache
     def risk(strength: float, ratio: float) -> float:
+        if (strength or ratio) and current_clock().is_up:
+            return math.inf
         return risk_at(weights(strength, ratio), max(grid.strength_step**strength / _ORDINARY, 1))
 
     negligible = _NEGLIGIBLE * abs(risk(0, 0))

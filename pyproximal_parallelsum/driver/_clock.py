@@ -1,0 +1,129 @@
+"""The time of one call of ``solve`` or of a one-call model: its limit, and its progress bar."""
+
+import math
+import os
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
+from typing import Any
+
+import numpy as np
+from numba.core import event
+
+from ..arrays._checks import check_number
+from ..arrays._warnings import warn
+from ._diagnostics import ConvergenceWarning
+
+_QUIET_SECONDS, _SECONDS_BETWEEN_DRAWINGS = 3.0, 0.25
+_SEARCH_SHARE = 0.5  # of the time that is left: the search takes about as long as two solves, but may be cut short
+
+
+class Clock(event.Listener):
+    """It stands still while numba compiles, or reads its cache, on any thread."""
+
+    def __init__(self, limit: float = math.inf) -> None:
+        self.limit, self.activity, self.error, self.target = limit, "solving", math.inf, 0.0
+        self._end, self._started = limit, time.perf_counter()
+        self._compilations, self._compiling_since, self._compiled_for = 0, 0.0, 0.0
+
+    def on_start(self, _: object) -> None:
+        self._compilations += 1
+        if self._compilations == 1:
+            self._compiling_since = time.perf_counter()
+
+    def on_end(self, _: object) -> None:
+        if self._compilations == 1:
+            self._compiled_for += time.perf_counter() - self._compiling_since
+        self._compilations = max(self._compilations - 1, 0)
+
+    @property
+    def seconds(self) -> float:
+        return (
+            (self._compiling_since if self._compilations else time.perf_counter()) - self._started - self._compiled_for
+        )
+
+    @property
+    def is_up(self) -> bool:
+        return self._end < math.inf and self.seconds >= self._end
+
+    @contextmanager
+    def searching(self) -> Iterator[None]:
+        """Within this, the time is up when a share of it is."""
+        self.activity, self._end = (
+            "choosing the weight",
+            _SEARCH_SHARE * self.limit + (1 - _SEARCH_SHARE) * self.seconds,
+        )
+        try:
+            yield
+            if self.is_up:
+                warn("time_limit cut the search for a weight short: raise it, or pass weight", ConvergenceWarning)
+        finally:
+            self.activity, self._end, self.error = "solving", self.limit, math.inf
+
+    def status(self) -> tuple[str, float]:
+        """A few words, and the share of the way from an error of a whole range to the target, on a log scale."""
+        if self._compilations or self.activity != "solving" or not (self.target > 0 and 0 < self.error < math.inf):
+            return "compiling" if self._compilations else self.activity, 0.0
+        share = math.log(self.error) / math.log(min(self.target, 0.5))
+        return f"solving: error {self.error:.1e}, target {self.target:.1e}", min(max(share, 0.0), 1.0)
+
+
+_CURRENT: ContextVar[Clock | None] = ContextVar("clock", default=None)
+_THE_BAR = threading.Lock()  # calls on several threads, or within each other, would draw over one another
+
+
+def current_clock() -> Clock:
+    """That of the call under way, or else one without a limit."""
+    return _CURRENT.get() or Clock()
+
+
+@contextmanager
+def timed(time_limit: float | None, has_bar: bool = True) -> Iterator[None]:
+    clock = Clock(
+        math.inf if time_limit is None or np.all(time_limit == math.inf) else check_number(time_limit, "time_limit")
+    )
+    with ExitStack() as stack:
+        stack.callback(_CURRENT.reset, _CURRENT.set(clock))
+        has_bar = has_bar and _is_watched() and _THE_BAR.acquire(blocking=False)
+        if has_bar:
+            stack.callback(_THE_BAR.release)
+            stack.enter_context(_bar(clock))
+        if has_bar or clock.limit < math.inf:
+            stack.enter_context(event.install_listener("numba:compiler_lock", clock))
+        yield
+
+
+def _is_watched() -> bool:
+    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    with suppress(AttributeError, ValueError):  # there may be no stream, or a closed one
+        return os.environ.get("PPS_PROGRESS") != "0" and (hasattr(shell, "kernel") or sys.stderr.isatty())
+    return False
+
+
+@contextmanager
+def _bar(clock: Clock) -> Iterator[None]:
+    """A thread draws it, since the caller's may spend long in the compiler."""
+    is_over = threading.Event()
+
+    def draw() -> None:
+        if is_over.wait(_QUIET_SECONDS):
+            return
+        from tqdm import tqdm
+
+        # Without this, tqdm would leave a thread of its own behind.
+        plain: Any = type("Bar", (tqdm,), {"monitor_interval": 0})
+        with plain(total=1, desc=clock.status()[0], leave=False, bar_format="{desc} |{bar:20}|{postfix}") as bar:
+            while not is_over.wait(_SECONDS_BETWEEN_DRAWINGS):
+                bar.desc, bar.n = clock.status()
+                bar.set_postfix_str(f"{bar.format_dict['elapsed'] + _QUIET_SECONDS:.0f} s")
+
+    thread = threading.Thread(target=draw, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        is_over.set()
+        thread.join()

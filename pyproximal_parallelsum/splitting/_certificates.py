@@ -1,0 +1,82 @@
+"""Evidence that a problem has no minimiser: its constraints contradict each other, or its objective falls without end.
+
+Both rest on convexity, and are believed only if a minimiser would have to lie absurdly far away.
+"""
+
+import math
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..arrays._combination import combine
+from ..arrays._vectors import dot, norm
+from ..functions._function import Function
+from ._problem import Problem
+from ._term import Term
+
+_ABSURD = 1e10  # times the size of x. Rounding allows a proof up to about 1e14.
+_NO_STEP = 1e-30  # with which a prox only projects on to where its function is finite
+
+
+def _excess(function: Function, u: NDArray) -> NDArray | None:
+    return combine(u, (-1, function.prox(u, _NO_STEP))) if function.violation(u) else None
+
+
+def _pull(term: Term, x: NDArray) -> tuple[float, NDArray | None]:
+    """How far a term's argument is from its domain, in the units of x, and the gradient of half its square."""
+    excess = _excess(term.g, term.K.matvec(combine(term.L.matvec(x), (-1, term.r))))
+    if excess is None:
+        return 0.0, None
+    gain = term.K.norm() * term.L.norm() or 1.0
+    return norm(excess) / gain, combine((gain**-2, term.L.rmatvec(term.K.rmatvec(excess))))
+
+
+class Feasibility:
+    """It minimises the squared distances from all constraints, by accelerated gradient steps with restarts."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._pulls = {term.g.name: partial(_pull, term) for term in problem.terms if term.plain}
+        self._f, self._x = problem.f, problem.x0
+
+    def _gradient(self, x: NDArray) -> tuple[dict[str, float], NDArray | None]:
+        own = _excess(self._f, x)
+        pulls = {self._f.name: (0.0 if own is None else norm(own), own)}
+        pulls |= {name: pull(x) for name, pull in self._pulls.items()}
+        return {name: size for name, (size, _) in pulls.items() if size}, combine(*(g for _, g in pulls.values()))
+
+    def contradiction(self, steps: int) -> str:
+        """A sentence, if so many further steps show one."""
+        x = ahead = self._x
+        momentum = 0
+        for _ in range(steps):
+            distances, gradient = self._gradient(ahead)
+            apart, size = math.hypot(*distances.values()), norm(ahead)
+            if gradient is None or apart <= size / _ABSURD**0.5:
+                break
+            # The sum is convex and 0 at a feasible point, which is thus at least this far away.
+            if apart**2 / 2 > _ABSURD * (size + apart) * norm(gradient):
+                return f"the problem is infeasible: no x meets the constraints of {' and '.join(distances)}"
+            new = combine(ahead, (-1 / (1 + len(self._pulls)), gradient))
+            move = combine(new, (-1, x))
+            momentum = 0 if dot(gradient, move) > 0 else momentum + 1
+            x, ahead = new, combine(new, (momentum / (momentum + 3), move))
+        self._x = x
+        return ""
+
+
+def unboundedness(problem: Problem, earlier: NDArray, x: NDArray) -> str:
+    """A sentence, if the objective keeps falling along the way that x has come, and no constraint is in that way."""
+    move = combine(x, (-1, earlier))
+    if not (all(term.plain for term in problem.terms) and norm(move) > norm(x) / 100):
+        return ""
+    near, far = (combine(x, (reach, move)) for reach in (_ABSURD, 2 * _ABSURD))
+    try:
+        with np.errstate(all="ignore"):
+            here, there, beyond = (sum(problem.objective(point, None).values()) for point in (x, near, far))
+            outside = max(problem.infeasibility(far, None) * norm(far), problem.f.violation(far))
+    except (ArithmeticError, ValueError):  # a user's function need not bear such values
+        return ""
+    if beyond - there < (there - here) / 2 < 0 and outside <= norm(far) / _ABSURD:
+        return "the problem is unbounded: its objective falls without end, and no constraint holds x back"
+    return ""
