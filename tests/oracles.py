@@ -75,7 +75,7 @@ def solve(objective, constraints=()):
                     tol_feas=tolerance,
                     max_step_fraction=stride,
                 )
-                if problem.status != "user_limit":
+                if problem.status in ("optimal", "optimal_inaccurate"):
                     break
     assert problem.status in ("optimal", "optimal_inaccurate")
     return problem.value
@@ -146,10 +146,11 @@ class Problem:
             )
         self.fit = self.fit + extra
         self._penalty = lambda x: penalty(x, self.shape, model, weight, **options)
-        limits = [] if bounds is None else [self.x >= bounds[0], self.x <= bounds[1]]
-        self.minimum = solve(
-            self.fit + self._penalty(self.x), limits + ([self.expected >= 0] if loss == "poisson" else [])
-        )
+        sides = zip((1, -1), bounds or (None, None), strict=True)
+        limits = [sign * (self.x - bound) >= 0 for sign, bound in sides if bound is not None]
+        limits += [self.expected >= 0] if loss == "poisson" else []
+        self.stated = self.x, self.fit + self._penalty(self.x), limits
+        self.minimum = solve(*self.stated[1:])
         self.minimiser = self.x.value.reshape(self.shape)
 
     def objective(self, x):

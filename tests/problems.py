@@ -75,6 +75,7 @@ def parallel_sums(seed, plain=False, units=1.0, gain=1.0):
         keywords={"proxh": pyproximal.L2(Op=pylops.MatrixMult(H), b=units * b), "z": units * z},
         x=units * x.value,
         minimum=units**2 * minimum,
+        stated=(units * x, objective, [x >= -1, x <= 1.5]),
     )
 
 

@@ -203,15 +203,20 @@ def _drawn(name, seed):
     return parts["f"], terms, parts["h"], parts["z"]
 
 
-@cache
-def minimiser(name, seed=0):
+def stated(name, seed):
+    """For CVXPY: x, the cost and the constraints."""
     f, terms, h, z = _drawn(name, seed)
     x = cp.Variable(terms[0][1].shape[1])
     pieces = [(g, oracles.sp.csr_array(A.todense()) @ x) for g, A in terms] + [(f, x)] * (f is not None)
     cost = sum(g.cost(u) for g, u in pieces) + (0 if z is None else z @ x)
-    oracles.solve(
-        cost + (cp.sum_squares(h[0] @ x - h[1]) / 2 if h else 0), [c for g, u in pieces for c in g.constraints(u)]
-    )
+    cost = cost + (cp.sum_squares(h[0] @ x - h[1]) / 2 if h else 0)
+    return x, cost, [c for g, u in pieces for c in g.constraints(u)]
+
+
+@cache
+def minimiser(name, seed=0):
+    x, *problem = stated(name, seed)
+    oracles.solve(*problem)
     return x.value
 
 

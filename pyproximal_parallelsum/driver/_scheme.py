@@ -52,8 +52,12 @@ class Scheme(ABC):
         """Whether the data alone are known to fix x."""
         return False
 
-    def successor(self, residuals: Residuals) -> "Scheme | None":
+    def successor(self, residuals: Residuals, accuracy: float) -> "Scheme | None":
         """A scheme to go on with from here, if these residuals show that this one cannot finish."""
+        return None
+
+    def checked(self, residuals: Residuals, accuracy: float) -> "Scheme | None":
+        """The stopping rule is met. Test the point by other means, and if it fails give a scheme at a better one."""
         return None
 
     def why_there_is_no_minimiser(self) -> str:

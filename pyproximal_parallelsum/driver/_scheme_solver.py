@@ -32,7 +32,7 @@ class SchemeSolver(Driver):
         self._rule = AccuracyRule(
             accuracy or 0.0, scheme.calibration, start, scheme.size, objective, scheme.determines_x
         )
-        self._checkpoint = scheme.calibration.checkpoint_after(0)
+        self._checkpoint = scheme.calibration.checkpoint_after(scheme.iterations)
         self._verdict = Verdict(0.0 if scheme.is_exact else math.inf, "")
 
     @property
@@ -57,7 +57,8 @@ class SchemeSolver(Driver):
         self._verdict = self._rule.judge(scheme.iterations, residuals)
         self._hopeless = scheme.why_there_is_no_minimiser() if self.accuracy else ""
         self.converged = self._verdict.is_met and not self._hopeless
-        if not self.converged and (successor := scheme.successor(residuals)):
+        ask = scheme.checked if self.converged else scheme.successor
+        if not self._hopeless and (successor := ask(residuals, self.accuracy or 0.0)):
             SchemeSolver.define(self, successor, self.accuracy)
 
     @property

@@ -105,7 +105,9 @@ class Box(Function):
             if self.scalar and not np.ndim(tau)
             else None
         )
-        return super().proxdual(x, tau) if result is None else result
+        if result is not None or has_complex(x) or not isinstance(x := combine(x), np.ndarray):
+            return super().proxdual(x, tau) if result is None else result
+        return combine(x, (-1, x.clip(tau * self.lower, tau * self.upper)))  # exactly 0 within the bounds
 
     def as_bounds(self) -> tuple[float, float] | None:
         return (self.lower, self.upper) if self.scalar else None

@@ -1,7 +1,7 @@
 """Any problem as a scheme: one of the splitting solvers with automatic steps, which reports its residuals."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,15 +11,12 @@ from ..arrays._vectors import norm
 from ..driver._accuracy import Calibration, Residuals
 from ..driver._scheme import Scheme
 from ..splitting._certificates import Feasibility, unboundedness
-from ..splitting._problem import Constants
-from ..splitting._solver import SplittingSolver
 from ..splitting._steps import divide
 from ..splitting._term import NamedTerm
-from ..splitting._travel import Coupling, Marks
-from ..typing import Proximable, Step, Vector
-from .parallel_sum._fbf import FBF_BHSolver
-from .parallel_sum._simplified_pdfb import SimplifiedPDFBSolver
-from .three_function._pd3o import PD3OSolver
+from ..splitting._travel import Marks
+from ..typing import Proximable
+from ._optimality import OptimalityCheck
+from ._reporting import FBF_BH, PD3O, Reporting, SimplifiedPDFB
 
 # A small image model that has not ended by then is worth the seconds that its own scheme takes to compile.
 _BEFORE_COMPILING = 3000
@@ -32,44 +29,6 @@ _FLAT = 1e-3  # of the largest value: the least that counts as the range of x
 _VANISHING, _ROUNDING = 1e-3, 1e-9
 
 
-class _Reporting(SplittingSolver):
-    """What the scheme needs to see of a solver."""
-
-    names: Sequence[dict[str, str]] = ()  # what the user calls the parts of each term
-
-    def _pose(
-        self, proxf: Proximable | None, terms: Sequence[NamedTerm], x0: Vector, steps: Mapping[str, Step]
-    ) -> None:
-        super()._pose(proxf, [(term, names) for (term, _), names in zip(terms, self.names, strict=True)], x0, steps)
-
-    def couplings(self) -> list[tuple[Coupling, float]]:
-        """Each primal variable with its duals, and its step."""
-        constants = Constants(self.problem, self._lipschitz, safe=True)
-        steps = self._balance.steps if self._balance else [self._scale, *self._split_steps(constants, self._scale)]
-        return list(zip(self._couplings(constants), steps, strict=True))
-
-    def objective(self) -> dict[str, float]:
-        return self._objective()
-
-    def describe(self) -> list[str]:
-        return self._describe()
-
-    def likely_cause(self) -> str:
-        return self._likely_cause()
-
-
-class _PD3O(_Reporting, PD3OSolver):
-    pass
-
-
-class _SimplifiedPDFB(_Reporting, SimplifiedPDFBSolver):
-    pass
-
-
-class _FBF_BH(_Reporting, FBF_BHSolver):
-    pass
-
-
 class GeneralScheme(Scheme):
     """``backtracks`` is for a smooth term whose Lipschitz constant is unknown. ``notes`` go to the log.
 
@@ -78,6 +37,7 @@ class GeneralScheme(Scheme):
 
     # On 170 unlike problems against CVXPY, half this safety factor just kept the promise.
     calibration, most_iterations = Calibration(8, 0.15, safety=3.0), 100_000
+    is_interruptible = True  # nobody sees this scheme after Ctrl-C
 
     def __init__(
         self,
@@ -91,14 +51,17 @@ class GeneralScheme(Scheme):
     ) -> None:
         terms = [term for term, _ in named]
         has_sums = any(t.proxl is not None or t.L is not None or t.r is not None for t in terms)
-        self._solver: _Reporting = _FBF_BH() if backtracks else _SimplifiedPDFB() if has_sums else _PD3O()
+        self._solver: Reporting = FBF_BH() if backtracks else SimplifiedPDFB() if has_sums else PD3O()
         self._solver.names = [names for _, names in named]
         stated = [terms] if backtracks or has_sums else [[t.proxg for t in terms], [t.K for t in terms]]
         self._solver.prepare(proxf, *stated, x0, **keywords)
-        self.name, self.size = type(self._solver).__name__[1:], x0.size
-        self._marks: list[Marks] = [coupling.marks for coupling, _ in self._solver.couplings()]
+        self.name, self.size = type(self._solver).__name__, x0.size
+        self._check, self._marks = OptimalityCheck(self._solver), self._new_marks()
         self._feasibility, self._looked_into = Feasibility(self._solver.problem), (0, x0)
         self._reviewed, self._largest_duals, self._faster, self._notes = 0, 0.0, faster, notes
+
+    def _new_marks(self) -> list[Marks]:
+        return [coupling.marks for coupling, _ in self._solver.couplings()]
 
     def advance(self, most: int) -> None:
         self._solver.advance(most)
@@ -137,11 +100,20 @@ class GeneralScheme(Scheme):
     def describe(self) -> list[str]:
         return [*self._notes, *self._solver.describe()]
 
-    def successor(self, residuals: Residuals) -> Scheme | None:
+    def successor(self, residuals: Residuals, accuracy: float) -> Scheme | None:
+        if accuracy and self._check.finishes_early(residuals, accuracy):
+            return self._moved()
         if self._faster is None or self.iterations < _BEFORE_COMPILING:
             return None
         faster, self._faster = self._faster, None
         return faster(residuals.x)
+
+    def checked(self, residuals: Residuals, accuracy: float) -> Scheme | None:
+        return self._moved() if self._check.improves(residuals, accuracy) else None
+
+    def _moved(self) -> Scheme:
+        self.is_exact, self._marks = self._check.is_finished, self._new_marks()
+        return self
 
     def why_there_is_no_minimiser(self) -> str:
         """It is looked into when the iterations have doubled, or x has, at a small share of their cost."""

@@ -81,11 +81,11 @@ class Metric:
         return [gain(True) or 1.0 for gain in self._gains]
 
     def share_out(self, shares: list[float]) -> None:
-        self._shares, self._duals = shares, list(self.factors["p"])
+        self._shares, self.duals = shares, list(self.factors["p"])
         self.term_shares = [math.fsum(shares[k] for k in members) for members in self._members]
         for i, members in enumerate(self._members):
             if len(members) > 1:
-                self._duals[i] = self._spread(i, self._weights(i, shares))
+                self.duals[i] = self._spread(i, self._weights(i, shares))
 
     def _weights(self, i: int, shares: Sequence[float]) -> list[float]:
         gains = self.gains()
@@ -115,7 +115,7 @@ class Metric:
 
     def refusing(self, f: Function) -> Function | None:
         """A function, if the user has changed one so, whose prox no longer takes the steps."""
-        pairs = [(f, self.x), *zip([term.g for term in self._terms], self._duals, strict=True)]
+        pairs = [(f, self.x), *zip([term.g for term in self._terms], self.duals, strict=True)]
         pairs += zip([term.l for term in self._terms], self.factors["q"], strict=True)
         return next(filter(None, (g.refusing(np.asarray(steps), 1e-6) for g, steps in pairs if np.ndim(steps))), None)
 
@@ -136,7 +136,7 @@ class Metric:
             return None
         values, x = dict(vars(steps)), np.minimum(self.x, most) if most < self.longest else self.x
         for name, variable in variables.items():
-            factors = self._duals if variable == "p" else self.factors[variable]
+            factors = self.duals if variable == "p" else self.factors[variable]
             is_primal = variable == "x"
             values[name] = values[name] * x if is_primal else [*map(mul, values[name], factors)]
         return Steps(**values)

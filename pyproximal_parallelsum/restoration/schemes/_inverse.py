@@ -20,6 +20,7 @@ from ...functions._parameters import Coefficient
 from ...splitting._steps import divide
 from .._bulk import SAMPLE_SIZE, bulk_range
 from .._forward import Forward
+from .._level import level_correction
 from .._precision import working_precision
 from .._prior import Prior
 from .._problem import ImageProblem
@@ -137,14 +138,24 @@ class InverseScheme(ImageScheme):
     def determines_x(self) -> bool:
         return self.term.determines_x
 
-    def successor(self, residuals: Residuals) -> "InverseScheme | None":
+    def successor(self, residuals: Residuals, accuracy: float) -> "InverseScheme | None":
         """The same in double precision, if the result turns out too flat for single, or slow to come."""
         is_stalled = self._size > _SINGLE_FLATNESS * residuals.scale or self.iterations > _SINGLE_PATIENCE
-        if self.dtype == np.float32 and is_stalled:
-            successor = type(self)(self.solved, 0.0, self.x, self._shown_by_user)
-            successor.least_range = self.least_range
-            return successor
-        return None
+        return self._restarted(self.x) if self.dtype == np.float32 and is_stalled else None
+
+    def checked(self, residuals: Residuals, accuracy: float) -> "InverseScheme | None":
+        """The same from a better level, if this one is wrong."""
+        x = self.solution.astype(float)
+        shift = level_correction(self.solved, x, self._curvature)
+        if shift is None or norm(shift.ravel()) <= accuracy / 2 * residuals.scale * x.size**0.5:
+            return None
+        return self._restarted(self.term.channels.join(x + shift))
+
+    def _restarted(self, x: NDArray) -> "InverseScheme":
+        """In double precision."""
+        successor = type(self)(self.solved, 0.0, x, self._shown_by_user)
+        successor.least_range = self.least_range
+        return successor
 
     @property
     def x(self) -> NDArray:

@@ -1,0 +1,80 @@
+"""When the method of multipliers is tried on the point that a splitting solver has reached, and what is made of it."""
+
+import math
+from contextlib import suppress
+
+import numpy as np
+
+from ..arrays._combination import distance
+from ..driver._accuracy import Residuals
+from ..driver._clock import current_clock
+from ..splitting._hessian import Hessian, least_cost
+from ..splitting._newton import Multipliers
+from ._reporting import Reporting
+
+# Costs are in iterations of the solver. Newton's method may always spend the first number, about a fifth of a second,
+# and is tried if that buys the second number of steps. Most problems of the corpus need between one and three times so
+# many.
+_LEAST_BUDGET, _FEWEST_NEWTON_STEPS = 2000, 10
+# Without a factorisation the check costs this share of the run, or at least so much. With less, it missed nearly equal
+# columns among a thousand.
+_CHECK_SHARE, _LEAST_CHECK = 0.1, 60
+
+
+class OptimalityCheck:
+    """It moves the solver to a better point. ``is_finished`` says whether that is the minimiser, to rounding.
+
+    Each attempt that does not end the run doubles the budget of the next.
+    """
+
+    def __init__(self, solver: Reporting) -> None:
+        problem = solver.problem
+        unknowns = problem.x0.size + sum(term.L.range.size for term in problem.terms if not term.plain)
+        rows = sum(Op.range.size for Op in problem.operators if Op.Op is not None)
+        self._next_attempt, self._effort = _FEWEST_NEWTON_STEPS * least_cost(unknowns, rows), 1
+        self._solver, self.is_finished = solver, False
+
+    def finishes_early(self, residuals: Residuals, accuracy: float) -> bool:
+        """Try Newton's method whenever the iterations since the last attempt have cost as much as it did."""
+        return self._solver.iiter >= self._next_attempt and self.improves(residuals, accuracy, is_met=False)
+
+    def improves(self, residuals: Residuals, accuracy: float, is_met: bool = True) -> bool:
+        """Whether it has found the minimiser or, where the stopping rule ``is_met``, a point that refutes that."""
+        self._next_attempt = math.inf
+        # A user's function need not bear the points that are tried, which can lie a little outside a constraint.
+        with suppress(ArithmeticError, ValueError), np.errstate(all="ignore"):
+            return self._attempt(residuals, accuracy, is_met)
+        self.is_finished = False
+        return False
+
+    def _attempt(self, residuals: Residuals, accuracy: float, is_met: bool) -> bool:
+        solver, lagrangian, clock = self._solver, self._solver.lagrangian(), current_clock()
+        if not all(part.function.bears_probes for part in lagrangian.envelopes):
+            return False
+
+        def is_far() -> bool:
+            return distance(lagrangian.x(method.v), residuals.x) > accuracy * residuals.scale * residuals.x.size**0.5
+
+        def is_confirmed() -> bool:
+            return is_met and method.spent > solver.iiter and not is_far()
+
+        hessian, budget = Hessian(lagrangian), float(max(solver.iiter, _LEAST_BUDGET * self._effort))
+        if _FEWEST_NEWTON_STEPS * hessian.cost <= budget:
+            method = Multipliers(lagrangian, budget, lambda: clock.is_up)
+            self.is_finished = method.finish(hessian, accuracy, is_confirmed)
+        else:
+            budget = is_met * max(_LEAST_CHECK, _CHECK_SHARE * solver.iiter) * self._effort
+            method = Multipliers(lagrangian, budget, lambda: clock.is_up)
+            method.descend()
+        self._next_attempt = max(solver.iiter + method.spent, _FEWEST_NEWTON_STEPS * hessian.cost)
+        self._effort *= 2 if method.spent > 1 else 1
+        if not (self.is_finished or (is_met and is_far())):
+            return False
+        x, splits = lagrangian.x(method.v), lagrangian.splits(method.v)
+        before, after = solver.objective().values(), solver.problem.objective(x, splits).values()
+        # A function that is not convex, or a multiplier that is still rough, can lead to a worse point.
+        if is_far() and sum(after) > sum(before) + accuracy * sum(map(abs, before)) and not solver.infeasibility():
+            self.is_finished = False
+            return False
+        solver.go_on_from(x, splits, lagrangian.duals(method.v))
+        return True

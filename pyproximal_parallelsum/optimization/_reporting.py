@@ -1,0 +1,74 @@
+"""The three solvers that ``solve`` may take for any problem, with what it needs to see of them."""
+
+from collections.abc import Mapping, Sequence
+
+from numpy.typing import NDArray
+
+from ..arrays._combination import combine
+from ..splitting._lagrangian import Lagrangian
+from ..splitting._problem import Constants
+from ..splitting._solver import SplittingSolver
+from ..splitting._term import NamedTerm
+from ..splitting._travel import Coupling
+from ..typing import Proximable, Step, Vector
+from .parallel_sum._base import Block, block_state
+from .parallel_sum._fbf import FBF_BHSolver
+from .parallel_sum._simplified_pdfb import SimplifiedPDFBSolver
+from .three_function._pd3o import PD3OSolver
+
+
+class Reporting(SplittingSolver):
+    names: Sequence[dict[str, str]] = ()  # what the user calls the parts of each term
+
+    def _pose(
+        self, proxf: Proximable | None, terms: Sequence[NamedTerm], x0: Vector, steps: Mapping[str, Step]
+    ) -> None:
+        super()._pose(proxf, [(term, names) for (term, _), names in zip(terms, self.names, strict=True)], x0, steps)
+
+    def couplings(self) -> list[tuple[Coupling, float]]:
+        """Each primal variable with its duals, and its step."""
+        constants = Constants(self.problem, self._lipschitz, safe=True)
+        steps = self._balance.steps if self._balance else [self._scale, *self._split_steps(constants, self._scale)]
+        return list(zip(self._couplings(constants), steps, strict=True))
+
+    def lagrangian(self) -> Lagrangian:
+        steps, count = [step for _, step in self.couplings()], 1 + len(self.problem.terms)
+        steps = steps if isinstance(self, SimplifiedPDFBSolver) and self._balance else steps[:1] * count
+        blocks = getattr(self.state, "blocks", None) or [Block(p, None, None) for p in self.state.duals]
+        splits, duals = [b.y for b in blocks], [(b.p, b.q) for b in blocks]
+        return Lagrangian(
+            self.problem, self.state.solution, splits, duals, [steps[0] * self.problem.metric.x, *steps[1:]]
+        )
+
+    def go_on_from(self, x: NDArray, splits: list[Vector], duals: list[list[NDArray]]) -> None:
+        blocks = [
+            Block(p, q[0] if q else None, y, combine(t.L.matvec(x), (-1, t.r), (-1, y)), t.K.rmatvec(p))
+            for t, y, (p, *q) in zip(self.problem.terms, splits, duals, strict=True)
+        ]
+        is_plain = isinstance(self, PD3OSolver)
+        self.state = self.start(x, [b.p for b in blocks]) if is_plain else block_state(x, x, blocks)
+        self._forget_window()
+
+    def objective(self) -> dict[str, float]:
+        return self._objective()
+
+    def infeasibility(self) -> float:
+        return self._infeasibility()
+
+    def describe(self) -> list[str]:
+        return self._describe()
+
+    def likely_cause(self) -> str:
+        return self._likely_cause()
+
+
+class PD3O(Reporting, PD3OSolver):
+    pass
+
+
+class SimplifiedPDFB(Reporting, SimplifiedPDFBSolver):
+    pass
+
+
+class FBF_BH(Reporting, FBF_BHSolver):
+    pass

@@ -1,0 +1,82 @@
+"""The Hessian of an augmented Lagrangian as an explicit matrix, and what it costs."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import NDArray
+
+from ..functions._parameters import Coefficient
+from ._lagrangian import Lagrangian
+
+_MOST_ENTRIES = 1 << 24  # of the operators' matrices together: 128 MB
+_FLOPS_PER_ITERATION = 2e6  # a matrix product does so many in the time of one iteration of a small problem
+# The diagonal is raised by this share. With less, rounding would move x along directions that nothing sees.
+_RIDGE = 1e-10
+
+
+def least_cost(unknowns: int, rows: int) -> float:
+    """That of one factorisation, in iterations of a first-order method. It is infinite if the matrices do not fit."""
+    entries = (rows + unknowns) * unknowns
+    return 5 + entries * unknowns / _FLOPS_PER_ITERATION if entries <= _MOST_ENTRIES else math.inf
+
+
+class Hessian:
+    """Complex unknowns count as two real ones. ``cost`` is as for :func:`least_cost`."""
+
+    def __init__(self, lagrangian: Lagrangian) -> None:
+        self._lagrangian, self._count = lagrangian, lagrangian.start.view(float).size
+        self._diagonals: list[Coefficient | None] = [None] * len(lagrangian.parts)
+        arguments = [part.argument(lagrangian.start) for part in lagrangian.parts]
+        self._rows = sum(u.size for u in arguments)
+        self.cost = least_cost(self._count, self._rows)
+        if self.cost < math.inf:
+            self._set_cost([part.curvature(u)[1] for part, u in zip(lagrangian.parts, arguments, strict=True)])
+
+    def _set_cost(self, diagonals: list[Coefficient | None]) -> None:
+        """A curvature that is not diagonal takes a prox for each unknown."""
+        self.cost = least_cost(self._count, self._rows) + self._count / 2 * any(d is None for d in diagonals)
+
+    @cached_property
+    def _matrices(self) -> list[NDArray]:
+        basis = np.eye(self._count).view(self._lagrangian.start.dtype)
+        return [np.array([part.forward(e) for e in basis]) for part in self._lagrangian.parts]
+
+    @cached_property
+    def _columns(self) -> NDArray:
+        """The diagonal, if every part had its unit curvature."""
+        pairs = zip(self._lagrangian.parts, self._matrices, strict=True)
+        return sum(((abs(matrix) ** 2 * part.unit).sum(1) for part, matrix in pairs), np.zeros(self._count))
+
+    def length(self, d: NDArray) -> float:
+        """Like the Lagrangian's, but right whatever the scales of the columns."""
+        return math.sqrt(self._columns @ d.view(float) ** 2)
+
+    def update(self, arguments: list[NDArray]) -> bool:
+        """Factorise it where the parts have these arguments, and return whether it has changed."""
+        curvatures = [part.curvature(u) for part, u in zip(self._lagrangian.parts, arguments, strict=True)]
+        old, self._diagonals = self._diagonals, [diagonal for _, diagonal in curvatures]
+        pairs = zip(old, self._diagonals, strict=True)
+        if old and all(a is not None and b is not None and np.allclose(a, b, 0.01, 0) for a, b in pairs):
+            self._diagonals = old
+            return False
+        self._set_cost(self._diagonals)
+        hessian = np.zeros((self._count, self._count))
+        for matrix, (along, diagonal) in zip(self._matrices, curvatures, strict=True):
+            bent = np.array([along(w) for w in matrix]) if diagonal is None else diagonal * matrix
+            hessian += (bent @ matrix.conj().T).real
+        # The ridge follows the solver's steps where it can, so that among many minimisers both head for the same one.
+        steps = np.repeat(self._lagrangian.steps, self._count // self._lagrangian.steps.size)
+        diagonal = abs(hessian.diagonal()) + _RIDGE * self._columns + 1e-30 / steps
+        self._scale = np.clip(np.median(diagonal * steps) / steps, diagonal / 100, 100 * diagonal) ** -0.5
+        hessian = (hessian + hessian.T) / 2 * self._scale * self._scale[:, None]
+        for ridge in np.geomspace(_RIDGE, 100, 7):  # differences across a kink can make it indefinite
+            self._factor, failed = scipy.linalg.lapack.dpotrf(hessian + ridge * np.eye(self._count))
+            if not failed:
+                return True
+        raise FloatingPointError
+
+    def solve(self, gradient: NDArray) -> NDArray:
+        step = scipy.linalg.lapack.dpotrs(self._factor, self._scale * gradient.view(float))[0]
+        return (self._scale * step).view(gradient.dtype)

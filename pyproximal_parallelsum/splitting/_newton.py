@@ -1,0 +1,118 @@
+"""Check a point for optimality, and finish a small problem, by the method of multipliers.
+
+A first-order iteration hardly moves along a direction of little curvature, so its moves say nothing of that direction.
+Conjugate gradients on the augmented Lagrangian do move along it. If the problem is small they are preconditioned by the
+factorised Hessian, which makes them Newton's method, much as in Li, Sun and Toh (2018).
+"""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+
+from numpy.typing import NDArray
+
+from ..arrays._vectors import dot, norm
+from ._hessian import Hessian
+from ._lagrangian import Lagrangian
+
+# Kinks are first rounded off over a tenth of their argument, and at last over as little as rounding allows. A round
+# that takes more Newton steps than the last number was too stiff. Set on the corpus's families for solve.
+_FIRST_WIDTH, _NARROWEST, _STIFFENING, _MOST_STEPS = 0.1, 1e-11, 10.0, 30
+# A step below this share of the accuracy counts as none. A gap in the constraints must be below its square, since
+# nearly dependent columns magnify it.
+_NEGLIGIBLE = 1e-4
+_FARTHEST = 1e9  # times the size of the start: a minimum that is further away is made by rounding
+
+
+class _Exhausted(Exception):
+    """The budget is spent, or the Lagrangian has no minimum."""
+
+
+class Multipliers:
+    """It moves ``v`` towards the minimiser, for up to ``budget`` iterations' worth of a first-order method."""
+
+    def __init__(self, lagrangian: Lagrangian, budget: float, must_end: Callable[[], bool]) -> None:
+        self._lagrangian, self._budget, self._must_end = lagrangian, budget, must_end
+        self.v, self.spent, self._least_size = lagrangian.start, 0.0, 0.0
+
+    def descend(self) -> None:
+        """Conjugate gradients for the multipliers as they are."""
+        with suppress(_Exhausted, ArithmeticError):
+            self._minimise(None, 0.0, math.inf)
+
+    def finish(self, hessian: Hessian, accuracy: float, is_enough: Callable[[], bool]) -> bool:
+        """Return whether ``v`` has been shown to be the minimiser. ``is_enough`` is asked after each round."""
+        lagrangian, negligible = self._lagrangian, _NEGLIGIBLE * accuracy
+        lagrangian.stiffen(self.v, 0.0, _STIFFENING, _FIRST_WIDTH)
+        with suppress(_Exhausted, ArithmeticError):
+            while True:
+                before = self.v
+                if (steps := self._minimise(hessian, negligible, _MOST_STEPS)) == _MOST_STEPS:
+                    lagrangian.stiffen(self.v, 1 / _STIFFENING, 1 / _STIFFENING, _NARROWEST)
+                    continue
+                gap = lagrangian.update_multipliers(self.v)
+                is_at_rest = not lagrangian.envelopes or self._share(self.v - before) <= 100 * negligible
+                if is_at_rest and gap <= max(_NEGLIGIBLE * negligible, 1e-14) * self._size:
+                    return True
+                if is_enough():
+                    break
+                lagrangian.stiffen(self.v, 1.0, _STIFFENING if steps < _MOST_STEPS / 2 else 2.0, _NARROWEST)
+        return False
+
+    def _share(self, move: NDArray) -> float:
+        """The size of a move beside that of v, both as they are and in the metric of the steps."""
+        floor = 1e-3 * self._size * float(self._lagrangian.steps.min()) ** 0.5
+        return max(self._lagrangian.length(move) / self._size, norm(move) / max(norm(self.v), floor))
+
+    def _spend(self, cost: float) -> None:
+        self.spent += cost
+        if self.spent > self._budget or self._must_end():
+            raise _Exhausted
+
+    def _minimise(self, hessian: Hessian | None, negligible: float, most: float) -> int:
+        """Polak and Ribière's conjugate gradients, until two steps in a row are negligible. Return their number."""
+        lagrangian, steps, short_steps = self._lagrangian, 0, 0
+        arguments = [part.argument(self.v) for part in lagrangian.parts]
+        d, old_gradient, old_descent = self.v, self.v, math.nan
+        while short_steps < 2 and steps < most:
+            slopes = [part.slope(u) for part, u in zip(lagrangian.parts, arguments, strict=True)]
+            gradient, rounding = lagrangian.gradient(slopes), lagrangian.rounding(slopes)
+            self._least_size = self._least_size or max(1e6 * rounding, lagrangian.length(self.v) / _FARTHEST, 1e-150)
+            self._size = max(lagrangian.length(self.v), self._least_size)
+            if self._size > _FARTHEST**2 * self._least_size:
+                raise _Exhausted
+            is_new = hessian is not None and hessian.update(arguments)
+            self._spend(hessian.cost if hessian and is_new else 1)
+            z = hessian.solve(gradient) if hessian else lagrangian.steps * gradient
+            if not math.isfinite(descent := dot(z, gradient)):
+                raise FloatingPointError
+            d = -z if is_new or not steps else max(0.0, (descent - dot(z, old_gradient)) / old_descent) * d - z
+            d, steps = d if dot(d, gradient) < -descent / 2 else -z, steps + 1
+            # A move must gain more than rounding could account for, or x would wander among equal minimisers.
+            toll = rounding * (hessian or lagrangian).length(d)
+            if dot(d, gradient) + toll >= 0:
+                break
+            moves = [part.forward(d) for part in lagrangian.parts]
+            t = self._line_search(partial(lagrangian.derivative, arguments, moves, d), dot(d, gradient), toll)
+            self.v, old_gradient, old_descent = self.v + t * d, gradient, descent
+            arguments = [u + t * w for u, w in zip(arguments, moves, strict=True)]
+            short_steps = short_steps + 1 if max(t, 1) * self._share(d) <= negligible else 0
+        return steps
+
+    def _line_search(self, derivative: Callable[[float], float], first: float, toll: float) -> float:
+        """The root of an increasing derivative that starts at ``first``, by secants within a bracket."""
+        (low, below), (high, above), t = (0.0, first + toll), (math.inf, math.inf), 1.0
+        for trial in range(100):
+            self._spend(0.2)
+            value = derivative(t) + toll
+            if abs(value) <= 1e-4 * -first + toll or high - low <= 1e-10 * t:
+                return t
+            (low, below), (high, above) = ((t, value), (high, above)) if value < 0 else ((low, below), (t, value))
+            if high == math.inf:
+                t *= min(first / (first - value), 1e3) if first < value and trial % 3 < 2 else 4 if trial < 5 else 1e3
+            elif trial % 2 == 0 and above < math.inf:
+                t = low + (high - low) * below / (below - above)
+            else:  # kinks stall the secants, and can put the root many decades below the bracket's end
+                t = math.sqrt(max(low, 1e-4 * high) * high)
+        raise _Exhausted
