@@ -123,7 +123,7 @@ def restore(data, weight, model, isotropic=True, bounds=None, channel_axis=None,
 class Problem:
     """The model behind the one-call functions, with their keywords."""
 
-    def __init__(self, data, weight, model, matrix=None, shape=None, bounds=None, loss="l2", **options):
+    def __init__(self, data, weight, model, matrix=None, shape=None, bounds=None, loss="l2", solves=True, **options):
         self.shape, self.x = shape or np.shape(data), cp.Variable(math.prod(shape or np.shape(data)))
         w, offset = (np.broadcast_to(options.pop(k, v), np.shape(data)).ravel() for k, v in DATA_DEFAULTS.items())
         b, delta = np.ravel(data)[w > 0], options.pop("delta", None)
@@ -150,8 +150,9 @@ class Problem:
         limits = [sign * (self.x - bound) >= 0 for sign, bound in sides if bound is not None]
         limits += [self.expected >= 0] if loss == "poisson" else []
         self.stated = self.x, self.fit + self._penalty(self.x), limits
-        self.minimum = solve(*self.stated[1:])
-        self.minimiser = self.x.value.reshape(self.shape)
+        if solves:
+            self.minimum = solve(*self.stated[1:])
+            self.minimiser = self.x.value.reshape(self.shape)
 
     def objective(self, x):
         self.x.value = np.ravel(x).astype(float)

@@ -24,7 +24,7 @@ _CHECK_SHARE, _LEAST_CHECK = 0.1, 60
 class OptimalityCheck:
     """It moves the solver to a better point. ``is_finished`` says whether that is the minimiser, to rounding.
 
-    Each attempt that does not end the run doubles the budget of the next.
+    An attempt that spends its whole budget doubles that of the next.
     """
 
     def __init__(self, solver: Reporting) -> None:
@@ -35,7 +35,7 @@ class OptimalityCheck:
         self._solver, self.is_finished = solver, False
 
     def finishes_early(self, residuals: Residuals, accuracy: float) -> bool:
-        """Try Newton's method whenever the iterations since the last attempt have cost as much as it did."""
+        """Try Newton's method again once the iterations have doubled, and cost as much as it did."""
         return self._solver.iiter >= self._next_attempt and self.improves(residuals, accuracy, is_met=False)
 
     def improves(self, residuals: Residuals, accuracy: float, is_met: bool = True) -> bool:
@@ -62,12 +62,14 @@ class OptimalityCheck:
         if _FEWEST_NEWTON_STEPS * hessian.cost <= budget:
             method = Multipliers(lagrangian, budget, lambda: clock.is_up)
             self.is_finished = method.finish(hessian, accuracy, is_confirmed)
+        elif solver.iiter * (solver.problem.f.modulus + solver.problem.h.modulus) * lagrangian.steps.min() > 1:
+            return False  # with so much curvature in every direction, each has had the time to move
         else:
             budget = is_met * max(_LEAST_CHECK, _CHECK_SHARE * solver.iiter) * self._effort
             method = Multipliers(lagrangian, budget, lambda: clock.is_up)
             method.descend()
-        self._next_attempt = max(solver.iiter + method.spent, _FEWEST_NEWTON_STEPS * hessian.cost)
-        self._effort *= 2 if method.spent > 1 else 1
+        self._next_attempt = max(solver.iiter + max(method.spent, solver.iiter), _FEWEST_NEWTON_STEPS * hessian.cost)
+        self._effort *= 2 if method.spent > budget > 0 else 1
         if not (self.is_finished or (is_met and is_far())):
             return False
         x, splits = lagrangian.x(method.v), lagrangian.splits(method.v)

@@ -63,7 +63,7 @@ class Multipliers:
     def _share(self, move: NDArray) -> float:
         """The size of a move beside that of v, both as they are and in the metric of the steps."""
         floor = 1e-3 * self._size * float(self._lagrangian.steps.min()) ** 0.5
-        return max(self._lagrangian.length(move) / self._size, norm(move) / max(norm(self.v), floor))
+        return max(self._length(move) / self._size, norm(move) / max(norm(self.v), floor))
 
     def _spend(self, cost: float) -> None:
         self.spent += cost
@@ -73,13 +73,14 @@ class Multipliers:
     def _minimise(self, hessian: Hessian | None, negligible: float, most: float) -> int:
         """Polak and Ribière's conjugate gradients, until two steps in a row are negligible. Return their number."""
         lagrangian, steps, short_steps = self._lagrangian, 0, 0
+        length = self._length = (hessian or lagrangian).length
         arguments = [part.argument(self.v) for part in lagrangian.parts]
         d, old_gradient, old_descent = self.v, self.v, math.nan
         while short_steps < 2 and steps < most:
             slopes = [part.slope(u) for part, u in zip(lagrangian.parts, arguments, strict=True)]
             gradient, rounding = lagrangian.gradient(slopes), lagrangian.rounding(slopes)
-            self._least_size = self._least_size or max(1e6 * rounding, lagrangian.length(self.v) / _FARTHEST, 1e-150)
-            self._size = max(lagrangian.length(self.v), self._least_size)
+            self._least_size = self._least_size or max(1e6 * rounding, length(self.v) / _FARTHEST, 1e-150)
+            self._size = max(length(self.v), self._least_size)
             if self._size > _FARTHEST**2 * self._least_size:
                 raise _Exhausted
             is_new = hessian is not None and hessian.update(arguments)
@@ -90,7 +91,7 @@ class Multipliers:
             d = -z if is_new or not steps else max(0.0, (descent - dot(z, old_gradient)) / old_descent) * d - z
             d, steps = d if dot(d, gradient) < -descent / 2 else -z, steps + 1
             # A move must gain more than rounding could account for, or x would wander among equal minimisers.
-            toll = rounding * (hessian or lagrangian).length(d)
+            toll = rounding * length(d)
             if dot(d, gradient) + toll >= 0:
                 break
             moves = [part.forward(d) for part in lagrangian.parts]

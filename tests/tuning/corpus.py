@@ -6,6 +6,7 @@ Constants are tuned on seeds below ``HELD_OUT``. Rules are judged on the seeds f
 import hashlib
 import inspect
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -23,18 +24,20 @@ import pyproximal_parallelsum as pps
 STORE = Path(__file__).parent / "__pycache__"
 HELD_OUT = 1000
 _MOST_FOR_CVXPY = 2500  # pixels
-_BEYOND_CVXPY = ("outliers", "flat_ground", "coils")  # values twelve decades apart, or dense and complex
+_BEYOND_CVXPY = ("outliers", "flat_ground")  # their values are twelve decades apart
 
 
 class Score(NamedTuple):
-    """``error`` is a multiple of the promise, or for automatic weights the RMS distance to the truth.
+    """``distance`` is a multiple of the promise. For automatic weights, ``error`` is the RMS distance to the truth.
 
-    Among many minimisers it is twice the objective's excess over the promise, if that is less. So 2 is the limit.
+    Otherwise ``error`` is ``distance``, except where there may be many minimisers: with the losses "l1" and "huber", or
+    if CVXPY shows so. There it is twice the objective's excess over the promise, if that is less. So 2 is the limit.
     """
 
     iterations: int
-    error: float
-    converged: bool = True
+    converged: bool
+    error: float = np.nan
+    distance: float = np.nan
     judge: str = ""
 
 
@@ -54,42 +57,45 @@ def _run(call, **options):
         return call(**options).compute(scheduler="synchronous"), 1, not seen
 
 
-def _against_cvxpy(found, target, promise, state):
-    if (error := rms(found - target) / promise) <= 1:
-        return error, "CVXPY"
-    excess = 2 * references.excess_among_minimisers(state(), found, promise) / PROMISE
-    return min((error, "CVXPY"), (max(excess, 0.0), "CVXPY's objective"))
+def _against_cvxpy(found, target, promise, state, has_ties=False):
+    error = rms(found - target) / promise
+    if error <= 1 or (not has_ties and references.is_unique(state(), found, promise)):
+        return error, error, "CVXPY"
+    return min(error, 2 * max(references.excess(state(), found, promise), 0) / PROMISE), error, "CVXPY"
 
 
 def image_score(family, seed, rng, with_error):
     call, counted = family(seed, rng)
     x, iterations, converged = _run(call, **({} if with_error else {"niter": 6000}))
     if not with_error:
-        return Score(iterations, np.nan, converged)
+        return Score(iterations, converged)
 
     def promise(target):
         is_denoising = call.func in (pps.denoise, pps.denoise_blocks)
         return PROMISE * (np.ptp(call.args[0][counted]) if is_denoising else max(np.ptp(target), 1))
 
-    if x.size > _MOST_FOR_CVXPY or family.__name__ in _BEYOND_CVXPY:
-        target = _stored(family, seed, lambda: call(tol=PROMISE / 40, niter=12000))
-        return Score(
-            iterations, rms((x - target)[counted]) / promise(references.as_real(target)), converged, "a long run"
-        )
-    state = lambda: references.stated_image_problem(call)  # noqa: E731
-    target = _stored(family, seed, lambda: references.minimiser(state()))
-    error, judge = _against_cvxpy(references.as_real(x), target, promise(target), state)
-    return Score(iterations, error, converged, judge)
+    has_ties = call.keywords.get("loss") in ("l1", "huber")
+    if x.size <= _MOST_FOR_CVXPY and not np.iscomplexobj(x) and family.__name__ not in _BEYOND_CVXPY:
+        state = partial(references.stated_image_problem, call)
+        target = _stored(family, seed, lambda: references.minimiser(state()))
+        return Score(iterations, converged, *_against_cvxpy(x.ravel(), target, promise(target), state, has_ties))
+    long_run = partial(call, tol=PROMISE / 40, niter=12000)
+    target = _stored(family, seed, long_run)
+    error = distance = rms((x - target)[counted]) / promise(target.real)
+    if error > 1 and has_ties and call.func is pps.denoise:
+        ours, least = (references.denoising_objective(call, run(full_output=True)) for run in (call, long_run))
+        error = min(error, 2 * max(ours / least - 1, 0) / PROMISE)
+    return Score(iterations, converged, error, distance, "a long run")
 
 
 def solve_score(family, seed, rng, with_error):
     call, state = family(seed, rng)
     x, iterations, converged = _run(call)
     if not with_error:
-        return Score(iterations, np.nan, converged)
+        return Score(iterations, converged)
     target = _stored(family, seed, lambda: references.minimiser(state()))
-    error, judge = _against_cvxpy(x, target, PROMISE * max(np.ptp(target), 1e-3 * abs(target).max()), state)
-    return Score(iterations, error, converged, judge)
+    promise = PROMISE * max(np.ptp(target), 1e-3 * abs(target).max())
+    return Score(iterations, converged, *_against_cvxpy(x, target, promise, state))
 
 
 def step_score(family, seed, rng, _):
@@ -105,13 +111,13 @@ def step_score(family, seed, rng, _):
     try:
         call(niter=2000, callback=record)
     except StopIteration:
-        return Score(len(errors), 0.0)
-    return Score(len(errors), errors[-1], False)
+        return Score(len(errors), True)
+    return Score(len(errors), False)
 
 
 def weight_score(family, seed, rng, _):
     call, truth = family(seed, rng)
-    return Score(0, rms(call(tol=2e-3, niter=500) - truth))
+    return Score(0, True, rms(call(tol=2e-3, niter=500) - truth))
 
 
 #: Each section's measure, and its families with their numbers of seeds. The first three have 1000 together.

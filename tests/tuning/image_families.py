@@ -78,7 +78,7 @@ def flat_ground(seed, rng):
 
 
 def tomography(seed, rng):
-    model, side, views = ["tv", "mic", "tv", "tgv", "tv", "ic"][seed % 6], 48, rng.choice([12, 30, 90])
+    model, side, views = ["tv", "mic", "tv", "tgv", "tv", "ic"][seed % 6], rng.choice([28, 56]), rng.choice([12, 30, 90])
     Op = pps.Projector((side, side), np.arange(views) * np.pi / views)
     b, weight = noisy(Op @ crop(rng, side, 2), 20, rng), weight_for(model, 10 ** rng.uniform(0.5, 2.3))
     return partial(pps.reconstruct, Op, b, Op.dims, weight, model=model, bounds=[None, (0, None)][seed // 2 % 2]), ...
@@ -86,7 +86,8 @@ def tomography(seed, rng):
 
 def deblurring(seed, rng):
     model, loss = ["tv", "mic", "tv", "tgv", "ic"][seed % 5], ["l2", "l2", "poisson", "l2", "huber", "l1"][seed % 6]
-    psf, clean = blur(rng), crop(rng, 48, 2) if seed % 4 else 50 * discs(rng, 48) + (seed % 8 > 0)
+    psf, side = blur(rng), rng.choice([28, 28, 64])
+    clean = crop(rng, side, 2) if seed % 4 else 50 * discs(rng, side) + (seed % 8 > 0)
     b = scipy.signal.convolve(clean, psf, "valid").clip(0)
     b = rng.poisson(b).astype(float) if loss == "poisson" else noisy(b, 2, rng)
     b = with_impulses(b, 0.03 * (loss in ("l1", "huber")), rng)
@@ -104,12 +105,11 @@ def masks(seed, rng):
 
 
 def coils(seed, rng):
-    """The Fourier samples of ``masks``, through a coil that is not quite even, so that the data need a dual."""
-    call = masks(3 * seed, np.random.default_rng([3 * seed, *b"masks"]))[0]
-    Op, *others = call.args
-    return partial(
-        call.func, Op @ pylops.Diagonal(rng.uniform(0.999, 1, 1024), dtype=complex), *others, **call.keywords
-    ), ...
+    """Fourier samples through a coil that is not quite even, so that the data need a dual."""
+    model, clean = MODELS[seed % 4], crop(rng, 32, 2)
+    Op = sampling(rng, 32, True) @ pylops.Diagonal(rng.uniform(0.9, 1, 1024), dtype=complex)
+    weight = weight_for(model, 10 ** rng.uniform(-5 if seed % 5 == 4 else -1, 1.3))
+    return partial(pps.reconstruct, Op, noisy(Op.matvec(clean.ravel()), 4, rng), clean.shape, weight, model=model), ...
 
 
 def large_masks(seed, rng):

@@ -12,6 +12,7 @@ import pyproximal_parallelsum as pps
 
 PROMISE = 4e-4
 _RESOLVED = 1e-8  # objectives that differ by a smaller share are equal, as far as CVXPY can tell
+_LEAST_OBJECTIVE = 1e-6  # exact data can make the minimum 0
 
 
 def stated_image_problem(call):
@@ -22,9 +23,6 @@ def stated_image_problem(call):
     if call.func is pps.reconstruct:
         Op, b, shape = arguments
         matrix = Op if isinstance(Op, np.ndarray) else Op.tosparse() if type(Op) is pps.Projector else Op.todense()
-        if np.iscomplexobj(matrix):  # a complex image is one of two channels
-            matrix, b = np.block([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]]), np.r_[b.real, b.imag]
-            shape, options["channel_axis"] = (2, *shape), 0
     elif len(arguments) == 2:
         b, psf = arguments
         matrix, shape, shown = oracles.convolution(b.shape, psf, options.pop("boundary", "unknown"), (0, 1))
@@ -34,12 +32,8 @@ def stated_image_problem(call):
     else:
         (b,), matrix, shape = arguments, None, arguments[0].shape
     matrix = None if matrix is None else scipy.sparse.csr_array(matrix)
-    x, cost, constraints = oracles.Problem(b, weight, options.pop("model"), matrix, shape, **options).stated
+    x, cost, constraints = oracles.Problem(b, weight, options.pop("model"), matrix, shape, solves=False, **options).stated
     return x[np.arange(x.size).reshape(shape)[shown].ravel()], cost, constraints
-
-
-def as_real(x):
-    return np.r_[x.real.ravel(), x.imag.ravel()] if np.iscomplexobj(x) else np.ravel(x).astype(float)
 
 
 def minimiser(stated):
@@ -49,24 +43,28 @@ def minimiser(stated):
     return x.value
 
 
-def excess_among_minimisers(stated, found, promise):
-    """The objective's excess as a share of the minimum, if there are minimisers more than ``promise`` apart.
-
-    They are looked for by a faint pull towards the point that was found. It is infinite if there are none.
-    """
+def is_unique(stated, found, promise):
+    """Whether the minimiser stays within ``promise`` under a faint pull towards the point that was found."""
     x, cost, constraints = stated
-    target, minimum = minimiser(stated).copy(), float(cost.value)
-    size = max(abs(minimum), 1e-6)
+    target, size = minimiser(stated).copy(), max(abs(float(cost.value)), _LEAST_OBJECTIVE)
     oracles.solve(cost / size + _RESOLVED * cp.sum_squares((x - found) / np.linalg.norm(target - found)), constraints)
-    if rms(x.value - target) < promise:
-        return math.inf
-    if rms(x.value - found) < promise:
-        return 0.0
-    # The result meets a constraint only to its accuracy, and has no values for CVXPY's further variables.
-    slack = 0.1 * promise * math.sqrt(found.size) if constraints else 0.0
+    return rms(x.value - target) < promise
+
+
+def excess(stated, found, promise):
+    """That of the objective, as a share of the minimum. A result meets a constraint only to its accuracy."""
+    x, cost, constraints = stated
+    minimum = oracles.solve(cost, constraints)
+    near = cp.norm(x - found) <= 0.1 * promise * math.sqrt(found.size) if constraints else x == found
     try:
-        return (
-            oracles.solve(cost, [*constraints, cp.norm(x - found) <= slack if slack else x == found]) - minimum
-        ) / size
+        return (oracles.solve(cost, [*constraints, near]) - minimum) / max(abs(minimum), _LEAST_OBJECTIVE)
     except AssertionError:
         return math.inf
+
+
+def denoising_objective(call, result):
+    """At the result and its own split, with no solve."""
+    cost = stated_image_problem(call)[1]
+    for variable, value in zip(sorted(cost.variables(), key=lambda v: v.id), (result.x, result.parts[1]), strict=False):
+        variable.value = value.ravel()
+    return cost.value

@@ -124,7 +124,8 @@ class InverseScheme(ImageScheme):
 
     def _residuals(self, duals: NDArray, primal: float, dual: float) -> Residuals:
         x = self.sample_solution()
-        extent = max(bulk_extent(x), 1e-3 * self._variation, 1e-9 * abs(float(self.term.level.real)))
+        extents = map(bulk_extent, np.split(x, 1 + self.term.channels.is_complex))
+        extent = max(*extents, 1e-3 * self._variation, 1e-9 * abs(float(self.term.level.real)))
         dual = dual and divide(dual, min(self.penalty.weights))
         duals = np.ascontiguousarray(duals[:: duals.size // _DUALS_KEPT | 1])
         return Residuals(x, duals, max(extent, self.least_range), primal, dual)
