@@ -12,6 +12,7 @@ from ...arrays._combination import combine, distance
 from ...driver._accuracy import Residuals
 from ...engines._fused import FusedEngine
 from ...engines._spectral import SpectralEngine
+from ...typing import Vector
 from .._duality import duality_gap, feasible_slope
 from .._loss import Absolute, Counting, Huber
 from .._precision import working_precision
@@ -33,6 +34,7 @@ class DirectScheme(ImageScheme):
         self.rescaled, self.penalty, self.is_exact = rescaled, rescaled.penalty, rescaled.is_trivial
         self.geometry, weights, loss = self.penalty.geometry, self.penalty.weights, rescaled.problem.loss
         self._fields, self._last_x = rescaled.optional_fields(), np.zeros(0)
+        self._last_y: Vector = None
         self._fit = None if loss.is_plain else loss.kernel_fit(rescaled.unit)
         #: Whether the loss can have no curvature at a pixel.
         self._has_flat_directions = loss.has_gaps or isinstance(loss, Absolute | Huber)
@@ -70,11 +72,18 @@ class DirectScheme(ImageScheme):
         self, x: NDArray, duals: NDArray, primal: float = 0.0, dual: float = 0.0, drifting: float = 0.0
     ) -> Residuals:
         """The plain squared loss is so strongly convex that x's own residuals add nothing."""
-        reach = self.rescaled.reach
+        reach, primal = self.rescaled.reach, max(primal, self._move_of_split())
         bound = distance(x, self._data_sample) / x.size**0.5 + reach if reach < self.rescaled.accuracy else math.inf
         return Residuals(
             x, duals, min(max(float(np.ptp(x)), _LEAST_RANGE), 1), primal, dual / self._dual_unit, drifting, bound
         )
+
+    def _move_of_split(self) -> float:
+        """Beside a far outlier y has a long way to go, and x rests until it has arrived."""
+        if not self.rescaled.has_far_outliers or self.penalty.model == "tv":
+            return 0.0
+        old, self._last_y = self._last_y, self.engine.read("y").ravel()
+        return distance(self._last_y, old) / self._last_y.size**0.5
 
     def _can_inherit(self, earlier: "DirectScheme") -> bool:
         """Whether the engine of a finished run on the same grid is a good start."""
