@@ -1,6 +1,7 @@
 """Seeded families of problems, and the score of the library on one seed of a family.
 
-Constants are tuned on seeds below ``HELD_OUT``. Rules are judged on the seeds from there on.
+Constants are tuned on seeds below ``HELD_OUT``. Rules are judged on the seeds from there on, and the promise is
+counted on those from ``FRESH`` on.
 """
 
 import hashlib
@@ -22,7 +23,7 @@ from references import PROMISE
 import pyproximal_parallelsum as pps
 
 STORE = Path(__file__).parent / "__pycache__"
-HELD_OUT = 1000
+HELD_OUT, FRESH = 1000, 100_000
 _MOST_FOR_CVXPY = 2500  # pixels
 _BEYOND_CVXPY = ("outliers", "flat_ground")  # their values are twelve decades apart
 
@@ -90,7 +91,7 @@ def image_score(family, seed, rng, with_error):
 
 def solve_score(family, seed, rng, with_error):
     call, state = family(seed, rng)
-    x, iterations, converged = _run(call)
+    x, iterations, converged = _run(call, **({} if with_error else {"niter": 6000}))
     if not with_error:
         return Score(iterations, converged)
     target = _stored(family, seed, lambda: references.minimiser(state()))
@@ -156,5 +157,5 @@ def score(name, seed, with_error=True):
         return measure(family, seed, np.random.default_rng([seed, *name.encode()]), with_error)
 
 
-def seeds(name, first):
-    return range(first, first + FAMILIES[name][2])
+def seeds(name, first, repeats=1):
+    return range(first, first + repeats * FAMILIES[name][2])

@@ -78,7 +78,11 @@ def flat_ground(seed, rng):
 
 
 def tomography(seed, rng):
-    model, side, views = ["tv", "mic", "tv", "tgv", "tv", "ic"][seed % 6], rng.choice([28, 56]), rng.choice([12, 30, 90])
+    model, side, views = (
+        ["tv", "mic", "tv", "tgv", "tv", "ic"][seed % 6],
+        rng.choice([28, 56]),
+        rng.choice([12, 30, 90]),
+    )
     Op = pps.Projector((side, side), np.arange(views) * np.pi / views)
     b, weight = noisy(Op @ crop(rng, side, 2), 20, rng), weight_for(model, 10 ** rng.uniform(0.5, 2.3))
     return partial(pps.reconstruct, Op, b, Op.dims, weight, model=model, bounds=[None, (0, None)][seed // 2 % 2]), ...

@@ -32,7 +32,9 @@ def stated_image_problem(call):
     else:
         (b,), matrix, shape = arguments, None, arguments[0].shape
     matrix = None if matrix is None else scipy.sparse.csr_array(matrix)
-    x, cost, constraints = oracles.Problem(b, weight, options.pop("model"), matrix, shape, solves=False, **options).stated
+    x, cost, constraints = oracles.Problem(
+        b, weight, options.pop("model"), matrix, shape, solves=False, **options
+    ).stated
     return x[np.arange(x.size).reshape(shape)[shown].ravel()], cost, constraints
 
 

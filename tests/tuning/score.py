@@ -1,11 +1,13 @@
-"""Score a change of a heuristic: ``python tests/tuning/score.py [section ...] [--save FILE] [--against FILE]``.
-
-Save the scores before the change, and compare after it. ``--without RULE`` switches one of ``rules.py`` off instead.
-"""
+"""Score the library on the corpus: ``python tests/tuning/score.py {promise,rules,change} ...``. See extending.rst."""
 
 import argparse
 import json
 import sys
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import nullcontext
+from functools import cache, partial
+from multiprocessing import get_context
 from pathlib import Path
 
 sys.path.append(str(Path(__file__).resolve().parents[1]))
@@ -14,47 +16,89 @@ import corpus  # noqa: E402
 import numpy as np  # noqa: E402
 import rules  # noqa: E402
 
-
-def summary(scores):
-    iterations, errors = np.transpose(list(scores.values()))
-    if not iterations.any():
-        return f"mean RMS error {np.exp(np.log(errors).mean()):.3f}"
-    beyond = ", ".join(f"{case} ({score.error:.1f})" for case, score in scores.items() if score.error > 1)
-    return f"mean {np.exp(np.log(iterations).mean()):.0f} iterations; beyond the goal: {beyond or 'none'}"
+import pyproximal_parallelsum as pps  # noqa: E402
 
 
-def comparison(scores, earlier):
-    """In iterations, or for automatic weights in errors."""
-    ratios = {
-        case: score.iterations / earlier[case].iterations if score.iterations else score.error / earlier[case].error
-        for case, score in scores.items()
-    }
-    worst, mean = max(ratios, key=ratios.get), np.exp(np.log(list(ratios.values())).mean())
-    return f"{mean:.3f} times as much as before, from {min(ratios.values()):.2f} to {ratios[worst]:.2f} ({worst})"
+@cache
+def _pool():
+    return ProcessPoolExecutor(pps.get_num_threads(), get_context("spawn"), pps.set_num_threads, [1])
+
+
+def _one(family, without, with_error, seed):
+    with rules.switched_off(without) if without else nullcontext():
+        return corpus.score(family, seed, with_error)
+
+
+@cache
+def scores(family, seeds, without=None, with_error=True):
+    if without and with_error:
+        scores(family, seeds)  # the references must be found with every rule on
+    return list(_pool().map(partial(_one, family, without, with_error), seeds))
+
+
+def families(names):
+    sections = {name: [family.__name__ for family in counts] for name, (_, counts) in corpus.SECTIONS.items()}
+    return [family for name in names for family in sections.get(name, [name])]
+
+
+def promise(arguments):
+    """Count the runs that keep the promise."""
+    total = Counter()
+    for family in families(arguments.names or ["denoise", "inverse", "solve"]):
+        found = dict(zip(seeds := corpus.seeds(family, arguments.first), scores(family, seeds), strict=True))
+        ended = [score for score in found.values() if score.converged]
+        counts = Counter(problems=len(found), converged=len(ended))
+        counts["against CVXPY"] = sum(score.judge == "CVXPY" for score in found.values())
+        counts["within tol"] = sum(score.distance <= 1 for score in ended)
+        counts["within twice tol"] = sum(1 < score.distance <= 2 for score in ended)
+        counts["by the objective"] = sum(score.error <= 2 < score.distance for score in ended)
+        wrong = {seed: round(float(s.error), 1) for seed, s in found.items() if s.converged and s.error > 2}
+        counts["wrong"] = len(wrong)
+        print(f"{family}: {dict(counts)}", wrong or "", flush=True)
+        total.update(counts)
+    print(f"all: {dict(total)}")
+
+
+def judge_rules(arguments):
+    """Switch each rule off, and score its family on seeds that it was not tuned on."""
+    for name in arguments.names or rules.RULES:
+        kind, own = rules.kind_of(name), rules.RULES[name].family
+        for family in dict.fromkeys([own, *families(arguments.also)]):
+            seeds = corpus.seeds(family, corpus.HELD_OUT, kind.repeats)
+            on, off = (kind.score(scores(family, seeds, without, kind.needs_errors)) for without in (None, name))
+            if is_kept := kind.is_moved(on, off):
+                break
+        print(
+            f"{'keep  ' if is_kept else 'DELETE'} {name}: {family} scores {on:.4g}, and {off:.4g} without", flush=True
+        )
+
+
+def change(arguments):
+    """Score the tuning seeds, and compare with the last call."""
+    file = corpus.STORE / "scores.json"
+    earlier = json.loads(file.read_text("utf-8")) if file.exists() else {}
+    for family in families(arguments.names or corpus.SECTIONS):
+        found = scores(family, corpus.seeds(family, 0))
+        kinds = ["error"] if not np.any([score.iterations for score in found]) else ["iterations", "risk"]
+        now = {kind: round(float(rules.KINDS[kind].score(found)), 3) for kind in kinds}
+        print(f"{family}: {now}, before: {earlier.get(family, 'unknown')}", flush=True)
+        earlier[family] = now
+    file.write_text(json.dumps(earlier), "utf-8")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(corpus.SECTIONS)}; all by default")
-    parser.add_argument("--save", type=Path, help="write the scores to this file")
-    parser.add_argument("--against", type=Path, help="compare with the scores in this file")
-    parser.add_argument("--without", choices=rules.RULES, metavar="RULE", help="compare with this rule switched on")
+    commands = parser.add_subparsers(required=True)
+    for name, command in {"promise": promise, "rules": judge_rules, "change": change}.items():
+        options = commands.add_parser(name, help=command.__doc__)
+        options.add_argument("names", nargs="*", help="rules" if name == "rules" else "sections or families")
+        options.set_defaults(command=command)
+        if name == "promise":
+            options.add_argument("--first", type=int, default=corpus.FRESH, help="the first seed of each family")
+        if name == "rules":
+            options.add_argument("--also", nargs="*", default=[], help="sections or families to try after its own")
     arguments = parser.parse_args()
-    if unknown := set(arguments.sections) - set(corpus.SECTIONS):
-        parser.error(f"unknown sections: {', '.join(sorted(unknown))}")
-    saved = json.loads(arguments.against.read_text("utf-8")) if arguments.against else {}
-    earlier, found = {case: corpus.Score(*values) for case, values in saved.items()}, {}
-    for section in arguments.sections or corpus.SECTIONS:
-        scores = {case: corpus.score(case) for case in corpus.cases(section)}
-        if arguments.without:
-            with rules.switched_off(arguments.without):
-                earlier, scores = scores, {case: corpus.score(case) for case in scores}
-        print(f"{section}, {len(scores)} cases: {summary(scores)}", flush=True)
-        if scores.keys() <= earlier.keys():
-            print(f"  {comparison(scores, earlier)}")
-        found |= scores
-    if arguments.save:
-        arguments.save.write_text(json.dumps(found), "utf-8")
+    arguments.command(arguments)
 
 
 if __name__ == "__main__":
