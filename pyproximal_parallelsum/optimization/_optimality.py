@@ -56,7 +56,7 @@ class OptimalityCheck:
             return distance(lagrangian.x(method.v), residuals.x) > accuracy * residuals.scale * residuals.x.size**0.5
 
         def is_confirmed() -> bool:
-            return is_met and method.spent > solver.iiter and not is_far()
+            return is_met and method.spent > max(solver.iiter, _LEAST_BUDGET / 4) and not is_far()
 
         hessian, budget = Hessian(lagrangian), float(max(solver.iiter, _LEAST_BUDGET * self._effort))
         if _FEWEST_NEWTON_STEPS * hessian.cost <= budget:

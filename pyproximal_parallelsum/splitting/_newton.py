@@ -43,7 +43,7 @@ class Multipliers:
 
     def finish(self, hessian: Hessian, accuracy: float, is_enough: Callable[[], bool]) -> bool:
         """Return whether ``v`` has been shown to be the minimiser. ``is_enough`` is asked after each round."""
-        lagrangian, negligible = self._lagrangian, _NEGLIGIBLE * accuracy
+        lagrangian, negligible, last_gap = self._lagrangian, _NEGLIGIBLE * accuracy, 0.0
         lagrangian.stiffen(self.v, 0.0, _STIFFENING, _FIRST_WIDTH)
         with suppress(_Exhausted, ArithmeticError):
             while True:
@@ -55,8 +55,9 @@ class Multipliers:
                 is_at_rest = not lagrangian.envelopes or self._share(self.v - before) <= 100 * negligible
                 if is_at_rest and gap <= max(_NEGLIGIBLE * negligible, 1e-14) * self._size:
                     return True
-                if is_enough():
+                if gap < last_gap / 2 and is_enough():  # a steady gap is a multiplier that has far to go
                     break
+                last_gap = gap
                 lagrangian.stiffen(self.v, 1.0, _STIFFENING if steps < _MOST_STEPS / 2 else 2.0, _NARROWEST)
         return False
 

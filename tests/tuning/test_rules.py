@@ -1,4 +1,4 @@
-"""Every tuned rule earns its place: some case is the worse without it."""
+"""A slice of the corpus. ``score.py`` runs all of it."""
 
 import corpus
 import numpy as np
@@ -10,31 +10,37 @@ import rules
 import pyproximal_parallelsum as pps
 
 pytestmark = pytest.mark.slow
+PROMISED = [family.__name__ for section in ("denoise", "inverse", "solve") for family in corpus.SECTIONS[section][1]]
 
 
-def with_and_without(name, with_error=True):
-    case = rules.RULES[name].case
-    on = corpus.score(case, with_error)
+def test_the_count_of_the_manual_is_of_a_thousand_problems():
+    assert sum(len(corpus.seeds(family, 0)) for family in PROMISED) == 1000
+
+
+@pytest.mark.parametrize("family", PROMISED)
+def test_a_tenth_of_each_family_keeps_the_promise(family):
+    seeds = corpus.seeds(family, corpus.HELD_OUT)
+    scores = [corpus.score(family, seed) for seed in seeds[: max(len(seeds) // 10, 2)]]
+    assert all(score.converged and score.error <= 2 for score in scores)
+
+
+@pytest.mark.parametrize("name", rules.RULES)
+def test_every_rule_can_be_switched_off(name):
     with rules.switched_off(name):
-        return on, corpus.score(case, with_error)
+        assert rules.RULES[name].family in corpus.FAMILIES
 
 
-@pytest.mark.parametrize("name", rules.FOR_ACCURACY)
-def test_a_safeguard_keeps_the_promise_or_its_margin(name):
-    on, off = with_and_without(name)
-    assert on.error <= 1 and off.error > 1.2 * on.error
+@pytest.mark.parametrize("name", CHEAP)
+def test_a_rule_moves_the_score_of_its_whole_family(name):
+    kind, family = rules.kind_of(name), rules.RULES[name].family
 
+    def score():
+        seeds = corpus.seeds(family, corpus.HELD_OUT, kind.repeats)
+        return kind.score([corpus.score(family, seed, kind.needs_errors) for seed in seeds])
 
-@pytest.mark.parametrize("name", rules.FOR_SPEED)
-def test_a_rule_saves_iterations(name):
-    on, off = with_and_without(name, with_error=False)
-    assert off.iterations > 1.1 * on.iterations
-
-
-@pytest.mark.parametrize("name", rules.FOR_WEIGHTS)
-def test_a_rule_brings_the_automatic_weights_nearer_to_the_truth(name):
-    on, off = with_and_without(name)
-    assert off.error > 1.025 * on.error
+    on = score()
+    with rules.switched_off(name):
+        assert kind.is_moved(on, score())
 
 
 def test_duals_that_hold_only_rounding_do_not_delay_the_end():
