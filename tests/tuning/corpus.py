@@ -7,6 +7,7 @@ counted on those from ``FRESH`` on.
 import hashlib
 import inspect
 import warnings
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -77,11 +78,12 @@ def image_score(family, seed, rng, with_error):
 
     has_ties = call.keywords.get("loss") in ("l1", "huber")
     if x.size <= _MOST_FOR_CVXPY and not np.iscomplexobj(x) and family.__name__ not in _BEYOND_CVXPY:
-        state = partial(references.stated_image_problem, call)
-        target = _stored(family, seed, lambda: references.minimiser(state()))
-        return Score(iterations, converged, *_against_cvxpy(x.ravel(), target, promise(target), state, has_ties))
+        with suppress(AssertionError):  # CVXPY fails on a few
+            state = partial(references.stated_image_problem, call)
+            target = _stored(family, seed, lambda: references.minimiser(state()))
+            return Score(iterations, converged, *_against_cvxpy(x.ravel(), target, promise(target), state, has_ties))
     long_run = partial(call, tol=PROMISE / 40, niter=12000)
-    target = _stored(family, seed, long_run)
+    target = _stored(family, seed, long_run).reshape(x.shape)
     error = distance = rms((x - target)[counted]) / promise(target.real)
     if error > 1 and has_ties and call.func is pps.denoise:
         ours, least = (references.denoising_objective(call, run(full_output=True)) for run in (call, long_run))

@@ -26,7 +26,12 @@ def _pool():
 
 def _one(family, without, with_error, seed):
     with rules.switched_off(without) if without else nullcontext():
-        return corpus.score(family, seed, with_error)
+        try:
+            return corpus.score(family, seed, with_error)
+        except (ArithmeticError, pps.DivergenceError):
+            if not without:
+                raise
+            return corpus.Score(6000, False, np.inf)
 
 
 @cache
