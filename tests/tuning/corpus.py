@@ -43,9 +43,9 @@ class Score(NamedTuple):
     judge: str = ""
 
 
-def _stored(family, seed, find):
+def _stored(family, seed, find, suffix=""):
     digest = hashlib.sha256(inspect.getsource(family).encode()).hexdigest()[:8]
-    if not (file := STORE / f"{family.__name__}-{seed}-{digest}.npy").exists():
+    if not (file := STORE / f"{family.__name__}-{seed}-{digest}{suffix}.npy").exists():
         STORE.mkdir(exist_ok=True)
         np.save(file, find())
     return np.load(file)
@@ -83,7 +83,7 @@ def image_score(family, seed, rng, with_error):
             target = _stored(family, seed, lambda: references.minimiser(state()))
             return Score(iterations, converged, *_against_cvxpy(x.ravel(), target, promise(target), state, has_ties))
     long_run = partial(call, tol=PROMISE / 40, niter=12000)
-    target = _stored(family, seed, long_run).reshape(x.shape)
+    target = _stored(family, seed, long_run, "-own")
     error = distance = rms((x - target)[counted]) / promise(target.real)
     if error > 1 and has_ties and call.func is pps.denoise:
         ours, least = (references.denoising_objective(call, run(full_output=True)) for run in (call, long_run))
