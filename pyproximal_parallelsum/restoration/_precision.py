@@ -6,9 +6,8 @@ import numpy as np
 
 _FINEST_ACCURACY = 1e-4  # beyond it, the moves that the stopping rule reads are rounding
 # How many ranges x may lie from zero, and so how much of its precision goes to an offset or an outlier. A run that can
-# go on in double precision if it stalls may risk more. Set on random problems, like the next.
+# go on in double precision if it stalls may risk more. Set on random problems.
 FINAL_SPAN, REVOCABLE_SPAN = 8.0, 20.0
-_WEAKEST = 1e-5  # a weight that is a smaller share of the loss's gradient is lost in the rounding of their sum
 _MAGNITUDES = 1e-8, 1e8  # the squares of products of two values must stay in range
 
 
@@ -17,14 +16,12 @@ def working_precision(
     ndim: int,
     span: float,
     is_revocable: bool,
-    weight_share: float = 1.0,
     magnitudes: Iterable[float] = (),
 ) -> np.dtype:
     is_single = (
         accuracy >= _FINEST_ACCURACY
         and ndim > 1  # a long signal has frequencies so low that they converge by less than rounding
         and span <= (REVOCABLE_SPAN if is_revocable else FINAL_SPAN)
-        and weight_share > _WEAKEST
         and all(_MAGNITUDES[0] < value < _MAGNITUDES[1] for value in magnitudes)
     )
     return np.dtype(np.float32 if is_single else np.float64)

@@ -19,7 +19,6 @@ from ._problem import Constants, Problem
 from ._steps import divide
 
 _DAMPING = 0.6  # 0.5 would be critical damping, and a little less is quicker
-_BEYOND_GRADIENT = 3.0  # times a gradient step on the smooth terms; 1 to 4 served nearly alike
 _KEPT = 4.5  # times the modulus, for a step that is never corrected; tuned on denoising
 _STRIDE, _MOST_PROBES = 1e3, 7
 _SMALL_MOVES = 1e-5, 0.1  # of a vector's size: a prox that moves it so far shows the slope there
@@ -33,7 +32,7 @@ def first_scale(problem: Problem, c: Constants, is_kept: bool) -> float:
     blocks, gains = problem.metric.blocks, problem.metric.gains()
     curvature = sum(block.function.modulus * gain**2 for block, gain in zip(blocks, gains, strict=True))
     if curvature:
-        return _BEYOND_GRADIENT / curvature
+        return 1 / curvature
     plain = 1 / (math.hypot(*c.gains) or 1.0)
     with suppress(Exception), np.errstate(all="ignore"):  # a prox may fail on steps that no run would give it
         if blocks and 0 < (scale := _from_proxes(problem, plain)) < math.inf:

@@ -6,7 +6,6 @@ one in rescaled variables, so its theorem holds for the numbers, with every norm
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from operator import mul
 
 import numpy as np
@@ -39,7 +38,7 @@ def _part(values: Coefficient, block: DualBlock) -> Coefficient:
 class Metric:
     """``factors`` has a list for each of the variables x, p, q and y, with an entry for x or for each term.
 
-    The dual blocks share what a theorem allows them by ``shares``. Within a stacked term, that takes further factors.
+    The dual blocks get equal shares of what a theorem allows them. Within a stacked term, that takes further factors.
     """
 
     def __init__(
@@ -56,9 +55,10 @@ class Metric:
         self._gains = [scaled_norm(self.rows(b), [b.second, b.first], self.x) for b in self.blocks]
         self._members = [[k for k, b in enumerate(self.blocks) if b.term == i] for i in range(len(terms))]
         self._smooth_norms: dict[object, Norm] = {}
-        self._overlaps: dict[int, Norm] = {}
+        self.term_shares = [len(members) / len(self.blocks) for members in self._members]
+        self.duals = [self._evened(i) if len(members) > 1 else p[i] for i, members in enumerate(self._members)]
         self.KL: list[Norm] = [
-            self._gains[members[0]] if len(members) == 1 else partial(self._stacked_norm, i)
+            self._gains[members[0]] if len(members) == 1 else self._stacked_norm(i)
             for i, members in enumerate(self._members)
         ]
         self.K = [
@@ -66,7 +66,6 @@ class Metric:
             for i, term in enumerate(terms)
         ]
         self.M = [scaled_norm(q[i], [term.M], y[i]) for i, term in enumerate(terms)]
-        self.share_out([1 / len(self.blocks) for _ in self.blocks])
 
     @property
     def is_even(self) -> bool:
@@ -80,31 +79,17 @@ class Metric:
         """The norm of each block, before the blocks of a stack are weighed against each other."""
         return [gain(True) or 1.0 for gain in self._gains]
 
-    def share_out(self, shares: list[float]) -> None:
-        self._shares, self.duals = shares, list(self.factors["p"])
-        self.term_shares = [math.fsum(shares[k] for k in members) for members in self._members]
-        for i, members in enumerate(self._members):
-            if len(members) > 1:
-                self.duals[i] = self._spread(i, self._weights(i, shares))
+    def _evened(self, i: int) -> Coefficient:
+        """The factors of a stacked term's dual that give each of its blocks the gain of the strongest."""
+        members, gains = self._members[i], np.array(self.gains())[self._members[i]]
+        weights = np.repeat((gains.max() / gains) ** 2, [self.blocks[k].second.range.size for k in members])
+        return self.factors["p"][i] * normalised(weights, self._terms[i].K.range)
 
-    def _weights(self, i: int, shares: Sequence[float]) -> list[float]:
-        gains = self.gains()
-        weights = [shares[k] / gains[k] ** 2 for k in self._members[i]]
-        return [weight / min(weights) for weight in weights]
-
-    def _spread(self, i: int, weights: list[float]) -> Coefficient:
-        like, sizes = self._terms[i].K.range, [self.blocks[k].second.range.size for k in self._members[i]]
-        return self.factors["p"][i] * normalised(np.repeat(weights, sizes), like)
-
-    def _stacked_norm(self, i: int, safe: bool) -> float:
-        """A bound from one measurement with equal loads, and from the sum of what each block has beyond those."""
-        members, gains, term = self._members[i], self.gains(), self._terms[i]
-        if i not in self._overlaps:
-            equal = self._spread(i, self._weights(i, [1.0] * len(gains)))
-            self._overlaps[i] = scaled_norm(equal, [term.K, term.L], self.x)
-        overlap = (self._overlaps[i](safe) / max(gains[k] for k in members)) ** 2
-        loads = np.multiply(self._weights(i, self._shares), [gains[k] ** 2 for k in members])
-        return math.sqrt(min(base * overlap + np.maximum(loads - base, 0).sum() for base in (0.0, *loads)))
+    def _stacked_norm(self, i: int) -> Norm:
+        members, term = self._members[i], self._terms[i]
+        measured = scaled_norm(self.duals[i], [term.K, term.L], self.x)
+        bound = math.sqrt(len(members)) * max(self.gains()[k] for k in members)
+        return lambda safe: min(measured(safe), bound)
 
     def smooth_norm(self, Op: Linear, is_symmetric: bool, safe: bool) -> float:
         """That of a smooth term's operator, with x's factors on one side or on both."""

@@ -193,8 +193,6 @@ class SplittingSolver(Driver):
         return scale
 
     def _choose_steps(self) -> None:
-        if self._balance:
-            self.problem.metric.share_out(self._balance.shares)
         c, given = Constants(self.problem, self._lipschitz, safe=bool(self._free)), self._given
         values = self.propose(c, self._balance.steps[0] if self._balance else self._scale) if self._free else {}
         if "relax" in given.missing:

@@ -9,6 +9,8 @@ import numpy as np
 
 from ..arrays._checks import check_number, entries
 
+LAST_ADAPTATION = 100_000  # steps stay as they are from this iteration on, so the theorems for fixed steps apply
+_LARGEST_CORRECTION = 30.0
 Values = dict[str, Any]  # a number for each step, or a list with one for each term
 
 
@@ -38,25 +40,20 @@ def divide(numerator: float, denominator: float) -> float:
     return numerator / denominator if denominator > 0 else math.inf
 
 
+def balanced(step: float, own_move: float, other_move: float) -> float:
+    """A step size, taken half way on a log scale to the one that balances two variables.
+
+    The fastest steps are proportional to how far each variable still has to go, and how far it has just moved is the
+    best guess for that (Applegate et al., 2021). ``other_move`` includes the norm of the operator between the two.
+    """
+    return math.sqrt(step) * math.sqrt(nudged(step, own_move, other_move, _LARGEST_CORRECTION**2))
+
+
 def nudged(value: float, numerator: float, denominator: float, most: float = 5.0) -> float:
     """``value`` moved towards a quotient, by the factor ``most`` at most."""
     if not numerator + denominator > 0:
         return value
     return min(max(divide(numerator, denominator), value / most), value * most)
-
-
-class Nudge:
-    """Like :func:`nudged`, with a limit that grows while the quotient stays beyond it on one side."""
-
-    def __init__(self) -> None:
-        self._streak = 0
-
-    def __call__(self, value: float, numerator: float, denominator: float) -> float:
-        most = 5.0 ** min(max(abs(self._streak), 1), 4)
-        result = nudged(value, numerator, denominator, most)
-        side = (result == value * most) - (result == value / most)
-        self._streak = self._streak + side if side * self._streak > 0 else side
-        return result
 
 
 class GivenSteps:

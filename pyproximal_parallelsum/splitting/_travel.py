@@ -1,7 +1,6 @@
 """How far a recursion's variables move, which is all that the balance of its steps has to go by."""
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..arrays._combination import distance
@@ -23,9 +22,10 @@ class Travel(NamedTuple):
         """The factor on the primal step that would balance them."""
         return divide(self.primal, sum(self.duals))
 
-    def length(self, shares: Sequence[float]) -> float:
+    @property
+    def length(self) -> float:
         """In the metric of the steps, up to a factor."""
-        return math.hypot(self.primal, *(move / share**0.5 for move, share in zip(self.duals, shares, strict=True)))
+        return math.hypot(self.primal, math.hypot(*self.duals) * len(self.duals) ** 0.5)
 
 
 class Coupling(NamedTuple):

@@ -48,8 +48,13 @@ def test_the_history_of_automatic_steps_and_a_robust_result():
     old = pickle.loads(stored.fixture("f2b43a2").read_bytes())
     state, result = old["balanced state"], old["robust result"]
     assert stored.balanced_run(state.solution, y0=state, niter=1, returny=True)[1].balance["iteration"] == 46
-    resumed = stored.balanced_run(state.solution, y0=state, niter=3000)
-    np.testing.assert_allclose(resumed, stored.balanced_run(niter=3000).ravel(), atol=1e-6)
+
+    def objective(*start, **resumed):  # two pixels of this problem can move together at no cost, so x is not unique
+        (x, last), term = stored.balanced_run(*start, niter=3000, returny=True, **resumed), stored.term()
+        x, y = x.ravel(), last.blocks[0].y
+        return abs(x - stored.IMAGE.ravel()).sum() + term.proxg(term.L @ x - y) + term.proxl(term.M @ y)
+
+    assert objective(state.solution, y0=state) == pytest.approx(objective(), abs=1e-9)
     assert (result.noise, result.delta) == (0.2, pytest.approx(0.269))
 
 

@@ -88,13 +88,9 @@ def test_the_steps_for_each_element_stay_inside_the_theorem(name):
         assert np.linalg.norm(scaled, 2) <= 1 and (niter == 1 or np.linalg.norm(scaled, 2) > 0.7)
 
 
-def test_a_rise_that_throws_x_past_its_goal_is_undone():
-    solver, taus = pps.PDFPSolver(), []
-    x = solver.setup(None, pp.L1(g=np.array([1.0, 10])), opaque(np.diag([1.0, 10])), np.zeros(2))
-    for _ in range(1000):
-        x = solver.step(x)
-        taus.append(solver.steps.tau)
-    assert solver._balance.save()["memory"]["cap"][1] < max(taus) / 1.5 and abs(x - 1).max() < 1e-6
+def test_a_step_that_throws_x_past_its_goal_does_no_lasting_harm():
+    x = pps.PDFP(None, pp.L1(g=np.array([1.0, 10])), opaque(np.diag([1.0, 10])), np.zeros(2), niter=1000)
+    assert abs(x - 1).max() < 1e-6
 
 
 @pytest.mark.parametrize("solver", SOLVERS)

@@ -12,6 +12,7 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+import everyday_families as everyday
 import image_families as images
 import numpy as np
 import references
@@ -141,6 +142,10 @@ SECTIONS = {
         {solves.trends: 45, solves.collinear: 60, solves.badly_scaled: 60, solves.weakly_determined: 45}
         | {solves.many_unknowns: 30, solves.unlike_problems: 90, solves.sums_of_parallel_sums: 22}
         | {solves.iterative_proxes: 18},
+    ),
+    "everyday": (
+        image_score,
+        {everyday.photographs: 12, everyday.photon_counts: 8, everyday.shaken: 12, everyday.scans: 6},
     ),
     "steps": (step_score, {steps.composite: 54, steps.parallel_sums: 15, steps.hidden_column: 24}),
     "weights": (

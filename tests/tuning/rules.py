@@ -11,7 +11,6 @@ from scipy.stats import gmean
 from pyproximal_parallelsum.driver._accuracy import Calibration
 from pyproximal_parallelsum.models.estimation import _stein
 from pyproximal_parallelsum.restoration.schemes._inverse import InverseScheme
-from pyproximal_parallelsum.splitting._steps import nudged
 
 SCHEMES, ESTIMATION = "restoration.schemes.", "models.estimation."
 
@@ -57,17 +56,12 @@ FOR_ACCURACY = {
     ),
     "dual residual of y": Rule(SCHEMES + "_fused_steps._SPLIT_SHARE", 0, "coils"),
     "drifting pixels": Rule(SCHEMES + "_direct_fused._STEADY", 0, "losses"),
-    "margin for large weights": Rule(SCHEMES + "_direct._LARGE_WEIGHT", inf, "small"),
-    "margin for a cheap second term": Rule(SCHEMES + "_direct._CHEAP_RATIO", 0, "small"),
     "range of the result": Rule(SCHEMES + "_direct._LEAST_RANGE", 1, "small"),
-    "margin of each model": Rule(SCHEMES + "_direct_fused._SAFETY", defaultdict(lambda: 1), "small"),
-    "margin for faint TGV": Rule(SCHEMES + "_direct_fused._FAINT", 0, "small"),
-    "margin of spectral IC": Rule(SCHEMES + "_direct_spectral._IC_SAFETY", 1, "losses"),
+    "margin of each model": Rule(SCHEMES + "_direct_fused._SAFETY", defaultdict(lambda: 1), "large"),
     "margin of IC behind an operator": Rule(
         SCHEMES + "_dual_spectral.DualSpectral.calibration", Calibration(4, 0.12, 0.25), "masks"
     ),
     "every pixel watched": Rule(SCHEMES + "_direct.DirectScheme._watches_every_pixel", False, "hot_spots"),
-    "outliers brought near": Rule("restoration._rescaled._EXACTLY_FAR", inf, "outliers"),
     "start from the data": Rule(SCHEMES + "_fourier.FourierScheme._rough", InverseScheme._rough, "deblurring"),
 }
 FOR_SPEED = {
@@ -78,9 +72,8 @@ FOR_SPEED = {
     "data that determine x": Rule(SCHEMES + "_inverse.InverseScheme.determines_x", lambda self: False, "matrices"),
     "bound for a faint weight": Rule("restoration._rescaled.Rescaled.reach", inf, "outliers"),
     "least gradient of a loss": Rule(SCHEMES + "_direct._LEAST_GRADIENT", 0, "extreme_losses"),
-    "gradient of counts": Rule(SCHEMES + "_direct._COUNTS_GRADIENT", 1e-3, "losses"),
-    "single precision's span": Rule("restoration._precision.REVOCABLE_SPAN", inf, "matrices"),
-    "single precision's weakest weight": Rule("restoration._precision._WEAKEST", 0, "extreme_inverse"),
+    "gradient of counts": Rule(SCHEMES + "_direct._COUNTS_GRADIENT", 1e-3, "photon_counts"),
+    "single precision's span": Rule("restoration._precision.REVOCABLE_SPAN", inf, "offsets"),
     "smaller share of the dual residual": Rule(
         SCHEMES + "_inverse.InverseScheme.calibration", Calibration(4, 0.12, 0.25, 1.2, 1.0), "large_masks"
     ),
@@ -92,42 +85,27 @@ FOR_SPEED = {
         "restoration._rescaled.Rescaled.outliers", lambda self: 0 * self.field(), "outliers"
     ),
     "unit of a flat ground": Rule("restoration._rescaled._FLAT", 0, "flat_ground"),
-    "schedule of TV": Rule(SCHEMES + "_direct_fused._TV_SCALE", 4, "small"),
-    "first step of y": Rule(SCHEMES + "_direct_fused._GAMMA_PER_RATIO", 0, "small"),
-    "least step of y": Rule(SCHEMES + "_fused_steps._LEAST_GAMMA", 0, "coils"),
-    "load of q": Rule(SCHEMES + "_fused_steps._LOADS", (0.7, 0.7, 0.7), "small"),
+    "schedule of TV": Rule(SCHEMES + "_direct_fused._TV_SCALE", 4, "photographs"),
+    "first step of y": Rule(SCHEMES + "_direct_fused._GAMMA_PER_RATIO", 0, "large"),
+    "load of q": Rule(SCHEMES + "_fused_steps._LOADS", (0.7, 0.7, 0.7), "large"),
     "least primal step": Rule(SCHEMES + "_direct_fused.LEAST_STEP", 0, "losses"),
-    "relaxation of balanced steps": Rule(SCHEMES + "_direct_fused._BALANCED_RELAXATION", 1.95, "losses"),
-    "growing corrections": Rule("splitting._steps.Nudge.__call__", staticmethod(nudged), "losses"),
-    "penalties steadied by sizes": Rule(SCHEMES + "_spectral_penalties._STEADYING", 0, "small"),
-    "factors on the sizes": Rule(SCHEMES + "_spectral_penalties._SIZE_FACTORS", defaultdict(lambda: 1), "small"),
-    "resolvable penalty": Rule(SCHEMES + "_spectral_penalties._ROUNDING_SHARE", inf, "losses"),
+    "relaxation of balanced steps": Rule(SCHEMES + "_direct_fused._BALANCED_RELAXATION", 1.95, "extreme_losses"),
     "penalty of the bounds": Rule(
         SCHEMES + "_spectral_penalties.SpectralPenalties._follow_bounds", lambda self: None, "small"
     ),
     "least step behind an operator": Rule(SCHEMES + "_dual_fused.LEAST_STEP", 0, "masks"),
-    "bias of random steps": Rule(SCHEMES + "_subsets.Subsets._dual_bias", 1, "tomography"),
+    "bias of random steps": Rule(SCHEMES + "_subsets.Subsets._dual_bias", 1, "scans"),
     "exact prox of sampled data": Rule("restoration._forward.Forward.frame_bound", None, "large_masks"),
-    "more inner iterations": Rule(SCHEMES + "_fourier._PATIENCE", 10**9, "extreme_inverse"),
-    "rho follows the moves": Rule(SCHEMES + "_blur._RHO_FOLLOWS", inf, "deblurring"),
-    "larger theta for a sharp PSF": Rule(SCHEMES + "_fourier._SHARP_THETA", 1, "deblurring"),
+    "larger theta for a sharp PSF": Rule(SCHEMES + "_fourier._SHARP_THETA", 1, "shaken"),
     "theta rises only if needed": Rule(SCHEMES + "_fourier._LAGGING", 0, "deblurring"),
     "theta follows the moves": Rule(SCHEMES + "_fourier._THETA_FOLLOWS", inf, "deblurring"),
     "theta falls at once": Rule(SCHEMES + "_fourier._THETA_FALLS", 0, "deblurring"),
     "largest theta": Rule(SCHEMES + "_fourier._LONGEST_WAVE", 1e-99, "extreme_inverse"),
     "restarts": Rule("splitting._balance._CIRCLING", 0, "hidden_column"),
-    "highest scale": Rule("splitting._balance._HIGHEST", inf, "hidden_column"),
-    "lowest scale": Rule("splitting._balance._LOWEST", 0, "composite"),
-    "first iterations left out": Rule("splitting._balance._SETTLED", 0, "composite"),
-    "fading of the lowest scale": Rule("splitting._balance._FADES", inf, "composite"),
     "caution of splits": Rule("splitting._balance._SPLIT_CAUTION", 1, "parallel_sums"),
-    "overshoot undone": Rule("splitting._balance._RISE", inf, "parallel_sums"),
-    "shares of the duals": Rule("splitting._balance._LEAST_SHARE", 1e9, "composite"),
     "better units": Rule("optimization.parallel_sum._fbf.has_ordinary_units", lambda c, scale: True, "parallel_sums"),
     "damping": Rule("splitting._first_scale._DAMPING", inf, "hidden_column"),
-    "first step beside smooth terms": Rule("splitting._first_scale._BEYOND_GRADIENT", 1, "composite"),
     "probes of the proxes": Rule("splitting._first_scale._MOST_PROBES", 0, "composite"),
-    "nearly even steps left even": Rule("splitting._equilibration._EVEN", 1.0, "composite"),
     "steps for each element": Rule("splitting._equilibration._EVEN", inf, "composite"),
 }
 FOR_WEIGHTS = {

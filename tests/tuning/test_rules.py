@@ -11,6 +11,13 @@ import pyproximal_parallelsum as pps
 
 pytestmark = pytest.mark.slow
 PROMISED = [family.__name__ for section in ("denoise", "inverse", "solve") for family in corpus.SECTIONS[section][1]]
+CHEAP = [
+    "schedule of TV",
+    "larger theta for a sharp PSF",
+    "bound for a faint weight",
+    "unit of a flat ground",
+    "restarts",
+]
 
 
 def test_the_count_of_the_manual_is_of_a_thousand_problems():

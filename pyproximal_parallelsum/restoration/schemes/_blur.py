@@ -29,9 +29,6 @@ _PASSED = 1e-4  # of the largest power. The median of a Gaussian of deviation 1 
 # Tuned on Gaussian, streak and disc blurs of photographs, with every model and boundary. ρ starts at a share of the
 # loss's curvature, and then follows a multiple of the mean dual over the range, and the ratio of their moves, equally.
 _FIRST_RHO, _RHO_PER_DUAL = 0.15, 7.0
-# The dual of a constraint, such as a count of zero, has no natural size. So from this iteration on, ρ may rise towards
-# the ratio of the moves in proportion to the count. This was set on 32 problems with every loss.
-_RHO_FOLLOWS = 60
 
 
 def periodic_grid_of(term: Forward) -> PeriodicGrid | None:
@@ -147,7 +144,7 @@ class DualBlur(BlurStep):
         primal = math.hypot(norm(blurred.ravel()), stripes_move / math.sqrt(self.rho))
         by_moves = nudged(self.rho, moved(u, self._old_u), primal)
         mean = math.sqrt(by_moves * _RHO_PER_DUAL * float(np.abs(u, out=u).mean()) / variation)
-        wanted = nudged(self.rho, max(mean, min(by_moves, mean * iterations / _RHO_FOLLOWS)), 1.0)
+        wanted = nudged(self.rho, mean, 1.0)
         self.rho = min(math.sqrt(self.rho * wanted), self._most_rho)
 
 

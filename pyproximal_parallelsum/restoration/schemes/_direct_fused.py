@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 from ...arrays._vectors import norm
 from ...driver._accuracy import Residuals
 from ...engines._fused import FusedEngine
+from ...splitting._steps import LAST_ADAPTATION
 from .._rescaled import Rescaled
 from ._direct import DirectScheme
 from ._fused_steps import LEAST_STEP, FusedSteps
-from ._scheme import LAST_ADAPTATION
 
 _RELAXATION = 1.95
 _SCALE, _TV_SCALE = 4, 2.5  # of τ's schedule. On 150 random problems TV's own saved 13% of the iterations.
@@ -19,9 +19,6 @@ _SCALE, _TV_SCALE = 4, 2.5  # of τ's schedule. On 150 random problems TV's own 
 _FIRST_GAMMA, _GAMMA_PER_RATIO = 0.1, 0.02
 # On IC the error falls in stages with long stalls between, which the estimate cannot see past.
 _SAFETY = {"tv": 1.0, "mic": 1.4, "tgv": 1.4, "ic": 10.0, "ictv": 3.0}
-# Under a first weight below this share of the slope, TGV's y is slow beside edges and the extrapolation is too low, by
-# the root of the shortfall and up to this factor. Fitted to 250 random problems.
-_FAINT, _MOST_FOR_FAINT = 0.3, 2.1
 # Tuned on photographs with impulses, counts, gaps and uneven weights. From this modulus on, the schedule is the faster.
 # Otherwise τ starts at a multiple of slope / weight.
 _FIRM, _FIRST_STEP, _BALANCED_RELAXATION = 0.3, 0.2, 1.8
@@ -37,8 +34,7 @@ class DirectFused(DirectScheme):
 
     def __init__(self, rescaled: Rescaled, earlier: DirectScheme | None = None) -> None:
         penalty = rescaled.penalty
-        faintness = math.sqrt(_FAINT * rescaled.slope / max(penalty.weights[0], 1e-12)) if penalty.model == "tgv" else 1
-        super().__init__(rescaled, _SAFETY[penalty.model] * min(max(faintness, 1), _MOST_FOR_FAINT))
+        super().__init__(rescaled, _SAFETY[penalty.model])
         if isinstance(earlier, DirectFused) and self._can_inherit(earlier):
             self.engine = engine = earlier.engine
             self._carry_over(earlier, engine, [engine.variable("y")], [engine.variable("p"), engine.variable("q")])

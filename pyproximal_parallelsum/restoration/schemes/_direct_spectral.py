@@ -10,7 +10,6 @@ from ._direct import DirectScheme
 from ._spectral_penalties import SpectralPenalties
 
 ADMM_RELAXATION = 1.8
-_IC_SAFETY = 1.5  # on 150 random problems, IC's error was up to this multiple of the plain estimate
 
 
 class DirectSpectral(DirectScheme):
@@ -18,7 +17,7 @@ class DirectSpectral(DirectScheme):
     engine: SpectralEngine
 
     def __init__(self, rescaled: Rescaled, earlier: DirectScheme | None = None) -> None:
-        super().__init__(rescaled, _IC_SAFETY if rescaled.penalty.model == "ic" else 1.0)
+        super().__init__(rescaled, 1.0)
         if self.penalty.model == "tgv":
             raise ValueError("solver 'spectral' does not apply to model 'tgv': no transform diagonalises its boundary")
         inherited = earlier if isinstance(earlier, DirectSpectral) and self._can_inherit(earlier) else None

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from ...arrays._vectors import in_precision, norm
 from ...functions._parameters import Coefficient
-from ...splitting._steps import Nudge
+from ...splitting._steps import nudged
 from ._inverse import InverseScheme
 
 _FIRST_SCALE = 0.3  # of the loss's curvature; tuned on CT, blur and masks
@@ -25,7 +25,7 @@ class DualScheme(InverseScheme):
         term = self.term
         self._u, self._rows, self._marks = u, in_precision(np.asarray(term.rows), self.dtype), (x, u.copy())
         self._roots = in_precision(np.sqrt(term.columns), self.dtype)
-        self._dual_scale, self._dual_nudge = _FIRST_SCALE * self._curvature * float(np.mean(term.rows)), Nudge()
+        self._dual_scale = _FIRST_SCALE * self._curvature * float(np.mean(term.rows))
 
     def _rebalance(self, step: Coefficient, adapts: bool) -> tuple[float, float]:
         """Adapt the dual steps. Return how far x moved, by step sizes that sum to ``step``, and its dual residual."""
@@ -35,7 +35,7 @@ class DualScheme(InverseScheme):
         if adapts:
             primal, dual = norm((move * self._roots).ravel()), norm(((self._u - old_u) * self._rows**0.5).ravel())
             primal = math.hypot(primal, stripes_move / math.sqrt(self._dual_scale))
-            wanted = self._dual_nudge(self._dual_scale, self._dual_bias * dual, primal)
+            wanted = nudged(self._dual_scale, self._dual_bias * dual, primal)
             self._dual_scale = max(math.sqrt(self._dual_scale * wanted), min(self._least_scale(), self._dual_scale))
         of_stripes = stripes_dual and _STRIPES_DUAL * stripes_dual * float(np.mean(self.term.columns))
         return norm(move.ravel()), max(self._dual_residual(move, step), of_stripes)

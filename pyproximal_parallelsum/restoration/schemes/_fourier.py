@@ -26,7 +26,6 @@ from ._fused_steps import FusedSteps
 from ._inner import InnerSpectral
 from ._inverse import InverseScheme
 
-_PATIENCE = 150  # iterations after which IC's prox gets one more of its own, so that its errors die out
 _LAGGING = 0.03  # set on 32 problems with every loss
 _KAPPAS = 3e-3, 10.0  # the limits of κ, in units of the data's share of the metric
 # θ is the weight over this share of the range, until so many iterations have shown that it is too far off. It
@@ -161,7 +160,6 @@ class FourierFused(FourierScheme):
         self._smoothing = self._theta * self._laplacian
         self._kappa = self._is_constrained * self._beside_the_data(math.sqrt(self._theta * self._blur.share))
         self._tau = tau = 1 / (self._theta * self._steps.norm_D**2)
-        self._steps.keep_up_with(tau)
         self._rows = np.r_[self._steps.rows(np.array([tau]), 1.0, 1.0, 0.0, RELAXATION), [_READ_GRADIENT]]
         super()._apply_steps()
 
@@ -219,8 +217,7 @@ class FourierSpectral(FourierScheme):
 
     def _nearest(self, mean: NDArray) -> NDArray:
         self._b[...] = self._with_prior(mean)
-        for _ in range(1 + self.iterations // _PATIENCE):
-            self._inner.advance()
+        self._inner.advance()
         return self._z
 
     def _iterate(self, most: int) -> int:

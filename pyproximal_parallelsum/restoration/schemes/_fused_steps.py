@@ -13,9 +13,8 @@ from numpy.typing import NDArray
 
 from ...arrays._combination import distance
 from ...engines._fused import FusedEngine
-from ...splitting._steps import Nudge
+from ...splitting._steps import nudged
 
-_LEAST_GAMMA = 1e-3  # of τ. While x is far off y rests, which is no evidence for a short step.
 _SPLIT_SHARE = 0.03  # the dual residual of a stalled y is about the weight, and of a converged one under 1e-3 of it
 # τ falls no lower than this times its natural size over the iteration count: the best of 0 to 6 on impulses, counts,
 # gaps, blur and MRI.
@@ -44,7 +43,7 @@ class FusedSteps:
         self._norm_M = norms.get(geometry.model, 2 * math.hypot(*gains))
         self._gamma, self._load = gamma / self._norm_K**2, _LOADS[1]
         self._finite = 1e-20 * gamma, 1e20 * gamma
-        self._nudge, self._tau_nudge, self._last = Nudge(), Nudge(), self._samples()
+        self._last = self._samples()
 
     def _samples(self) -> dict[str, NDArray]:
         return {name: self._sample(self._engine.variable(name)) for name in ("pqy" if self._has_split else "p")}
@@ -57,19 +56,14 @@ class FusedSteps:
         split = moves["y"] / (self._gamma * relaxed_count * new["y"].size ** 0.5) if self._has_split else 0.0
         if adapts and self._has_split:
             of_p, of_q = self._norm_K * moves["p"], self._norm_M * moves["q"]
-            self._gamma = float(np.clip(self._nudge(self._gamma, moves["y"], of_p + of_q), *self._finite))
+            self._gamma = float(np.clip(nudged(self._gamma, moves["y"], of_p + of_q), *self._finite))
             self._load = min(max(of_q / (of_p + of_q), _LOADS[0]), _LOADS[2]) if of_p + of_q else self._load
         return PenaltyReport(new["p"], moves["p"], float(primal), _SPLIT_SHARE * split)
 
     def balanced(self, tau: float, move: float, report: PenaltyReport) -> float:
         """τ half way, on a log scale, to the ratio of how far x and p have moved."""
-        tau = math.sqrt(tau * self._tau_nudge(tau, move, self.norm_D * report.dual_move))
-        tau = float(np.clip(tau, *self._finite))
-        self.keep_up_with(tau)
-        return tau
-
-    def keep_up_with(self, tau: float) -> None:
-        self._gamma = max(self._gamma, _LEAST_GAMMA * tau)
+        tau = math.sqrt(tau * nudged(tau, move, self.norm_D * report.dual_move))
+        return float(np.clip(tau, *self._finite))
 
     def _theta1(self, tau: NDArray | float) -> NDArray | float:
         return 1 / (self.norm_D**2 * tau + self._has_split * self._norm_K**2 * self._gamma / (1 - self._load))

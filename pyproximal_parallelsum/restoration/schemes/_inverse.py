@@ -68,8 +68,7 @@ class InverseScheme(ImageScheme):
         self.calibration = replace(self.calibration, negligible_dual=negligible)
         span = max(self._size, abs(x.clip(*self.bounds)).max()) / self._variation
         magnitudes = self._size, gradient, float(abs(loss.best).max()), *penalty.weights
-        share = divide(min(penalty.weights), gradient)
-        self.dtype = working_precision(accuracy, self.geometry.ndim, span, True, share, magnitudes)
+        self.dtype = working_precision(accuracy, self.geometry.ndim, span, True, magnitudes)
         self.loss = loss.mapped(lambda array: in_precision(array, self.dtype))
         self._prior = prior and Prior(*(in_precision(field, self.dtype) for field in prior))
         is_complex = np.iscomplexobj(loss.best) or np.iscomplexobj(term.gains) or term.channels.is_complex

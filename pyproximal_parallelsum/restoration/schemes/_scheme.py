@@ -13,9 +13,9 @@ from ...driver._accuracy import Residuals
 from ...driver._scheme import Scheme
 from ...engines._fused import FusedEngine
 from ...engines._spectral import SpectralEngine
+from ...splitting._steps import LAST_ADAPTATION
 from .._problem import ImageProblem
 
-LAST_ADAPTATION = 100_000  # steps stay as they are from here on, so the theorems for fixed steps apply
 SOLUTION_SAMPLE, TUNING_SAMPLE = 1 << 15, 1 << 12
 AnyEngine = TypeVar("AnyEngine", FusedEngine, SpectralEngine)
 
