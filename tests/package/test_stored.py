@@ -51,7 +51,7 @@ def test_the_history_of_automatic_steps_and_a_robust_result():
 
     def objective(*start, **resumed):  # two pixels of this problem can move together at no cost, so x is not unique
         (x, last), term = stored.balanced_run(*start, niter=3000, returny=True, **resumed), stored.term()
-        x, y = x.ravel(), last.blocks[0].y
+        x, y = x.ravel(), last.y[0]
         return abs(x - stored.IMAGE.ravel()).sum() + term.proxg(term.L @ x - y) + term.proxl(term.M @ y)
 
     assert objective(state.solution, y0=state) == pytest.approx(objective(), abs=1e-9)
