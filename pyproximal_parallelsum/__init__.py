@@ -58,6 +58,7 @@ from .optimization.three_function._pd3o import PD3OSolver
 from .optimization.three_function._pdfp import PDFPSolver
 from .optimization.three_function._spdhg import SPDHGSolver
 from .proximal._fused_lasso import FusedLasso
+from .proximal._locally_low_rank import LocallyLowRank
 from .proximal._poisson import Poisson
 from .proximal._variation import TGV, InfConvTV, TotalVariation
 from .restoration._denoisers import FusedPrimalDualSolver, SpectralADMMSolver
@@ -97,6 +98,7 @@ __all__ = [
     "InexactThreeOperator",
     "InexactThreeOperatorSolver",
     "InfConvTV",
+    "LocallyLowRank",
     "MPIBackwardDifference",
     "MPIFirstDifference",
     "MPISecondDifference",

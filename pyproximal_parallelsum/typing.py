@@ -16,6 +16,7 @@ __all__ = [
     "Proximable",
     "Smooth",
     "Step",
+    "Term",
     "Weight",
 ]
 
@@ -50,6 +51,11 @@ class SparseMatrix(Protocol):
     def tocsr(self) -> object: ...
 
 
+class ParallelSumLike(Protocol):
+    @property
+    def proxl(self) -> Proximable | None: ...
+
+
 class Named(Protocol):
     """A solver's function, which stands for its name."""
 
@@ -62,6 +68,8 @@ Proxes: TypeAlias = Proximable | Sequence[Proximable | None] | None
 Operators: TypeAlias = OperatorLike | Sequence[OperatorLike | None] | None
 #: A smooth function, or a monotone map as a callable or an operator.
 Smooth: TypeAlias = Differentiable | Callable[[Vector], Vector] | OperatorLike
+#: A summand of the objective: a function, a function behind an operator, or a ``ParallelSum``.
+Term: TypeAlias = Proximable | tuple[Proximable, OperatorLike | None] | ParallelSumLike
 Numbers: TypeAlias = float | Sequence[float] | NDArray
 #: A step size, a schedule, a ``pylops.Diagonal``, or one for each term. ``None`` is chosen automatically.
 Step: TypeAlias = Numbers | Operator | Sequence[float | Operator] | None

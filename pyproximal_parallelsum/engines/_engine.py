@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..kernels._losses import NONE, Extras
-from ._geometry import Geometry
 from ._grid import Grid
+from ._penalty_form import PenaltyForm
 
 _OPTIONAL = ("weight", "counts", "map", "metric")
 
@@ -32,13 +32,13 @@ class Engine:
 
     def __init__(
         self,
-        geometry: Geometry,
+        form: PenaltyForm,
         dtype: np.dtype,
         ranges: dict[str, tuple[int, int]],
         start: int,
         optional: Sequence[str],
     ) -> None:
-        self.geometry, self.dtype, self.field_count = geometry, dtype, start + len(optional)
+        self.form, self.dtype, self.field_count = form, dtype, start + len(optional)
         self.optional = tuple(optional)
         self._ranges = ranges | {name: (start + k, start + k + 1) for k, name in enumerate(optional)}
 

@@ -10,8 +10,8 @@ from ..arrays._pool import run_all
 from ..arrays._threads import split
 from ..kernels import _primal_dual as kernel
 from ._engine import Engine, Fit
-from ._geometry import Geometry
 from ._grid import Grid, padded_length, planes_and_rows
+from ._penalty_form import PenaltyForm
 
 _PIXELS_PER_THREAD = 20_000  # below this, handing work to a thread costs more than it saves
 _STEPPED_PIXELS_PER_THREAD = 60_000  # the same, if the caller's core rewrites a field before every iteration
@@ -22,8 +22,8 @@ _MOST_LEVELS = 16
 _PIXELS_PER_BATCH = 20_000_000
 
 
-def _shape(geometry: Geometry, general: bool = False) -> kernel.Shape:
-    return kernel.shape_of(geometry.code, geometry.ndim, geometry.channels, geometry.isotropic, general)
+def _shape(form: PenaltyForm, general: bool = False) -> kernel.Shape:
+    return kernel.shape_of(form.record.code, form.ndim, form.channels, form.isotropic, general)
 
 
 class FusedEngine(Engine):
@@ -34,33 +34,33 @@ class FusedEngine(Engine):
     """
 
     @staticmethod
-    def fields_needed(geometry: Geometry, dtype: np.dtype) -> float:
+    def fields_needed(form: PenaltyForm, dtype: np.dtype) -> float:
         """The engine's memory, in arrays of the image's size."""
-        return 1.05 * _shape(geometry).extras * padded_length(geometry, dtype) / geometry.dims[-1]
+        return 1.05 * _shape(form).extras * padded_length(form, dtype) / form.dims[-1]
 
     def __init__(
         self,
-        geometry: Geometry,
+        form: PenaltyForm,
         dtype: np.dtype,
         optional: Sequence[str] = (),
         fit: Fit | None = None,
         is_stepped: bool = False,
     ) -> None:
-        dims, channels, (planes, rows) = geometry.dims, geometry.channels, planes_and_rows(geometry)
-        self.shape = shape = _shape(geometry, bool(optional or fit))
+        dims, channels, (planes, rows) = form.dims, form.channels, planes_and_rows(form)
+        self.shape = shape = _shape(form, bool(optional or fit))
         ranges = {"p": (kernel.P, shape.q), "q": (shape.q, shape.y), "y": (shape.y, shape.extras)}
-        super().__init__(geometry, dtype, ranges, shape.extras, optional)
+        super().__init__(form, dtype, ranges, shape.extras, optional)
         self._sweep, self.fit, fields = kernel.sweep_kernel(shape), fit, self.field_count
         pixels = channels * math.prod(dims)
         threads = pixels // (_STEPPED_PIXELS_PER_THREAD if is_stepped else _PIXELS_PER_THREAD)
         bands = split(planes, min(threads, planes // (8 * shape.reach)))
-        ring_fields = 1 + shape.y - shape.q + geometry.ndim * geometry.splits_image
-        field_bytes = channels * rows * padded_length(geometry, dtype) * dtype.itemsize
+        ring_fields = 1 + shape.y - shape.q + form.ndim * form.splits_image
+        field_bytes = channels * rows * padded_length(form, dtype) * dtype.itemsize
         level_bytes = field_bytes * (shape.reach * fields + kernel.RING_PLANES * ring_fields)
         # Rings and copied planes grow with the levels, and must stay small beside the state unless all is small.
         affordable = planes // (30 * shape.reach * len(bands)) if pixels > 2 * _PIXELS_PER_THREAD else _MOST_LEVELS
         wanted = max(1, min(_MOST_LEVELS, affordable, 10 * _PIXELS_PER_BATCH // pixels))
-        lag, is_tiled = math.prod(geometry.grid[2:-1]), geometry.ndim > 2 and shape.reach == 1
+        lag, is_tiled = math.prod(form.grid[2:-1]), form.ndim > 2 and shape.reach == 1
         self.levels = wanted if is_tiled else max(1, min(wanted, _SWEEP_BYTES // level_bytes))
         tile = lag * max(rows // lag * _TILE_BYTES // (self.levels * level_bytes), _LEAST_TILE) if is_tiled else rows
         #: How many iterations to run between looks at Ctrl-C.
@@ -68,7 +68,7 @@ class FusedEngine(Engine):
         halo = shape.reach * self.levels
         spare = len(bands) * self.levels * kernel.RING_PLANES * ring_fields + 2 * (len(bands) - 1) * halo * fields
         spare += (tile < rows) * math.ceil(self.levels * (planes + 2 * halo * len(bands)) * ring_fields * lag / rows)
-        self.grid = Grid(geometry, fields, dtype, spare)
+        self.grid = Grid(form, fields, dtype, spare)
         self._plan(bands, halo, kernel.Tiling(tile, 0, ring_fields))
         self.b, self.solution, self.x = self.grid.fields(kernel.B, kernel.P)
 
@@ -97,7 +97,8 @@ class FusedEngine(Engine):
     def configure(self, weights: tuple[float, float], bounds: tuple[float, float]) -> None:
         lower, upper, alpha1, alpha2 = self._constants(weights, bounds)
         self._settings = kernel.Settings(lower, upper, alpha1, alpha2, self._extras(self.fit))
-        self._sweep(*self._bands[0], np.empty((0, 9), self.dtype), self._settings)  # compile now, while Ctrl-C works
+        no_steps = np.empty((0, kernel.COEFFICIENTS), self.dtype)
+        self._sweep(*self._bands[0], no_steps, self._settings)  # compile now, while Ctrl-C works
 
     def advance(self, steps: NDArray) -> None:
         """Run one iteration for each row of ``steps``, whose columns are ``kernel.Coefficients``."""
@@ -112,11 +113,11 @@ class FusedEngine(Engine):
     def read(self, name: str) -> NDArray:
         """A copy of "p", "q" or "y" with components in the order of the public operators."""
         order = np.array(self.grid.axis_order)
-        if self.geometry.model == "tgv" and name == "q":
+        if self.form.model == "tgv" and name == "q":
             a, b = np.meshgrid(order, order, indexing="ij")
             low, high = np.minimum(a, b), np.maximum(a, b)
             return self.variable(name)[np.where(a == b, a, len(order) + high * (high - 1) // 2 + low)]
-        return self.variable(name)[[0] if self.geometry.splits_image and name == "y" else order]
+        return self.variable(name)[[0] if self.form.splits_image and name == "y" else order]
 
     def write(self, name: str, values: NDArray) -> None:
         view = self.variable(name)

@@ -12,7 +12,7 @@ from ..arrays._sampling import last_axes, sample_index
 from ..kernels import _primal_dual as kernel
 from ._engine import Fit
 from ._fused import FusedEngine
-from ._geometry import Geometry
+from ._penalty_form import PenaltyForm
 
 _LARGE_EDGE = 1 << 17  # bytes. Larger ones go field by field, so that the allocator recycles their copies.
 
@@ -56,9 +56,9 @@ class SlabEngine(FusedEngine):
     """An iteration spoils one more ghost plane, so they last for as many iterations as they are deep."""
 
     def __init__(
-        self, geometry: Geometry, dtype: np.dtype, optional: Sequence[str], fit: Fit | None, slab: Slab
+        self, form: PenaltyForm, dtype: np.dtype, optional: Sequence[str], fit: Fit | None, slab: Slab
     ) -> None:
-        super().__init__(geometry, dtype, optional, fit)
+        super().__init__(form, dtype, optional, fit)
         self._slab, self.batch = slab, slab.depth or 1
         state = self.grid.fields(kernel.X, self.shape.extras)
         is_large = slab.depth * state[0].nbytes // state.shape[slab.axis] > _LARGE_EDGE

@@ -10,47 +10,47 @@ from ..arrays._threads import split
 from ..kernels import _admm as kernel
 from ._cosine import CosineTransform
 from ._engine import Engine, Fit
-from ._geometry import Geometry
 from ._grid import Grid, padded_length
+from ._penalty_form import PenaltyForm
 
 _PIXELS_PER_THREAD = 30_000
 
 
-def _shape(geometry: Geometry) -> kernel.Shape:
-    return kernel.shape_of(geometry.code, geometry.ndim, geometry.channels, geometry.isotropic)
+def _shape(form: PenaltyForm) -> kernel.Shape:
+    return kernel.shape_of(form.record.code, form.ndim, form.channels, form.isotropic)
 
 
 class SpectralEngine(Engine):
     """The state of the ADMM for one model, updated in place."""
 
     @staticmethod
-    def fields_needed(geometry: Geometry, dtype: np.dtype) -> float:
+    def fields_needed(form: PenaltyForm, dtype: np.dtype) -> float:
         """The engine's memory, in arrays of the image's size."""
-        shape, columns = _shape(geometry), geometry.dims[-1]
-        return (shape.p + 2 * shape.target + shape.ndim) * padded_length(geometry, dtype) / columns
+        shape, columns = _shape(form), form.dims[-1]
+        return (shape.p + 2 * shape.target + shape.ndim) * padded_length(form, dtype) / columns
 
     def __init__(
-        self, geometry: Geometry, dtype: np.dtype, optional: Sequence[str] = (), fit: Fit | None = None
+        self, form: PenaltyForm, dtype: np.dtype, optional: Sequence[str] = (), fit: Fit | None = None
     ) -> None:
-        self.shape = shape = _shape(geometry)
+        self.shape = shape = _shape(form)
         ranges = {
             "w": (kernel.W, shape.p),
             "p": (shape.p, shape.q),
             "q": (shape.q, shape.s),
             "s": (shape.s, shape.s + 1),
         }
-        super().__init__(geometry, dtype, ranges, shape.p + 2 * shape.target, optional)
+        super().__init__(form, dtype, ranges, shape.p + 2 * shape.target, optional)
         self._stage, self.fit = kernel.stage_kernel(shape), fit
-        self.grid = grid = Grid(geometry, self.field_count, dtype)
-        self._bands = split(grid.layout.planes, geometry.size // _PIXELS_PER_THREAD)
+        self.grid = grid = Grid(form, self.field_count, dtype)
+        self._bands = split(grid.layout.planes, form.size // _PIXELS_PER_THREAD)
         self._spectra = tuple(e.astype(dtype) for e in self._lay_out_spectra())
         self.b, self.solution, self.x = grid.fields(kernel.B, kernel.W)
-        self._transform = CosineTransform(grid.mem, grid.fields(kernel.X, shape.p), geometry.ndim, len(self._bands))
+        self._transform = CosineTransform(grid.mem, grid.fields(kernel.X, shape.p), form.ndim, len(self._bands))
         self.penalties = dict.fromkeys("pqs", 0.0)
 
     def _lay_out_spectra(self) -> list[NDArray]:
         """The eigenvalues for each column, for each plane, and along the two axes within it for each row."""
-        *leading, last = self.geometry.spectra(self.geometry.gains)
+        *leading, last = self.form.spectra(self.form.scales)
         layout, (planes, outer, inner) = self.grid.layout, [*leading, *np.zeros((3, 1))][:3]
         columns = np.r_[last, np.full(layout.pitch - len(last), -1.0)]
         return [columns, np.resize(planes, layout.planes), np.repeat(outer, len(inner)), np.tile(inner, len(outer))]
@@ -90,8 +90,8 @@ class SpectralEngine(Engine):
         """A copy of "p", "q" or "y" with components in the order of the public operators."""
         if name != "y":
             return self.variable(name)[self.grid.axis_order]
-        if self.geometry.splits_image:
+        if self.form.splits_image:
             return self.variable("w").copy()
-        parts = zip(self.variable("w")[self.grid.axis_order], self.geometry.gains, strict=True)
-        axes = enumerate(parts, start=-self.geometry.ndim)
-        return np.stack([gain * np.diff(w, axis=axis, append=w.take([-1], axis)) for axis, (w, gain) in axes])
+        parts = zip(self.variable("w")[self.grid.axis_order], self.form.scales, strict=True)
+        axes = enumerate(parts, start=-self.form.ndim)
+        return np.stack([scale * np.diff(w, axis=axis, append=w.take([-1], axis)) for axis, (w, scale) in axes])

@@ -33,6 +33,21 @@ class Views(ABC):
         """Add the adjoint of ``values`` to ``total``, and write that plus ``factor`` times the adjoint to ``ahead``."""
 
 
+class Scanner(ABC):
+    """What an operator offers if it can be applied to some of its views alone."""
+
+    angles: NDArray
+    shape: tuple[int, int, int]  # of its images
+
+    @abstractmethod
+    def subsets(self, members: list[NDArray], dtype: np.dtype) -> list[Views]:
+        """One for each array of the numbers of views. They serve one caller at a time."""
+
+    @abstractmethod
+    def column_sums(self, members: NDArray, dtype: np.dtype) -> NDArray:
+        """Those of some views, in a shape that broadcasts to the image."""
+
+
 class _Walked(Views):
     """Ray by ray."""
 
@@ -151,6 +166,22 @@ class ViewEngine:
         result = np.empty(self._shape, self._dtype)
         views.add_adjoint(values, np.zeros_like(result), result, 0.0)
         return result
+
+
+class SliceScanner(Scanner):
+    """Each ray lies within a slice. ``rays`` are as for :meth:`ViewEngine.views`."""
+
+    def __init__(self, rays: NDArray, angles: NDArray, shape: tuple[int, int, int]) -> None:
+        self._rays, self.angles, self.shape = rays, angles, shape
+
+    def subsets(self, members: list[NDArray], dtype: np.dtype) -> list[Views]:
+        engine = ViewEngine(self.shape, dtype)
+        return [engine.views(self._rays[numbers]) for numbers in members]
+
+    def column_sums(self, members: NDArray, dtype: np.dtype) -> NDArray:
+        slices = self.shape[0] if self._rays.ndim == 4 else 1  # that differ in their rays
+        engine = ViewEngine((slices, *self.shape[1:]), dtype)
+        return engine.adjoint(engine.views(self._rays[members]), np.ones((len(members), slices, self._rays.shape[-2])))
 
 
 def _are_parallel(rays: NDArray) -> bool:

@@ -31,6 +31,13 @@ _STOCK = {
 _FOR_NUMPY = {"_Simplex": Simplex, "_Simplex_numba": Simplex, "EuclideanBall": Ball}
 
 
+class Adapted:
+    """A function that has been adapted already, in the place of a user's object."""
+
+    def __init__(self, function: Function) -> None:
+        self.function, self.prox = function, function.prox
+
+
 def stock_kind(source: ProxOperator) -> str:
     """The class name of an unmodified pyproximal or pylops-mpi object. A subclass may do anything, so it has none."""
     library = type(source).__module__.partition(".")[0] in ("pyproximal", "pylops_mpi")
@@ -88,8 +95,8 @@ def _named(function: Function, source: ProxOperator, name: str) -> Function:
 
 def as_proximable(source: ProxOperator, name: str, like: Vector) -> Function:
     """Adapt an object with a ``prox``, which will act on vectors like ``like``."""
-    if source is None:
-        return Function()
+    if source is None or isinstance(source, Adapted):
+        return source.function if source else Function()
     if isinstance(source, type) or not hasattr(source, "prox"):
         raise TypeError(f"{name} must be a ProxOperator or None, not {source!r}")
     return _adapt(source, name, like)

@@ -27,6 +27,7 @@ class Function:
     label = "None"  # the user's class, for the log
     smooth = True
     linear = False  # whether the gradient is a linear map
+    has_prox = True  # a smooth term need not
     cocoercive = True  # as the gradient of a convex function is
     modulus = 0.0  # of strong convexity, where known
     operators: tuple[Linear, ...] = ()
@@ -103,6 +104,7 @@ class Foreign(Function):
         is_ours = library_of(getattr(source, "grad", None)) == PACKAGE and not hasattr(source, "lipschitz")
         is_rough = is_ours or type(source).__name__ in ("Euclidean", "_ChainOperator")
         self.smooth = self._defines("grad") and not is_rough
+        self.has_prox = hasattr(source, "prox")
         self._has_proxdual, self._was_infeasible = self._defines("proxdual"), False
         is_iterative = any(hasattr(source, name) for name in ("niter", "tol"))
         self.bears_probes = not is_iterative and not callable(getattr(source, "sigma", None))
@@ -199,7 +201,7 @@ class CallableMap(Foreign):
 class LinearMap(Function):
     """A monotone map given as a square operator."""
 
-    linear, cocoercive = True, False
+    linear, cocoercive, has_prox = True, False, False
 
     def __init__(self, source: ProxOperator, name: str, like: Vector) -> None:
         self._map = Linear(source, name, like, "its argument")

@@ -65,7 +65,7 @@ def ascend(
     moves: NDArray,
     starts: NDArray,
     predictions: NDArray,
-    bests: NDArray,
+    data: NDArray,
     weights: NDArray,
     steps: NDArray,
     counts: NDArray,
@@ -79,15 +79,15 @@ def ascend(
 
     In the first two arrays the runs lie at ``starts``. The others have a row for each, or one for all.
     """
-    tiny, length = np.finfo(duals.dtype).tiny, bests.shape[1]
+    tiny, length = np.finfo(duals.dtype).tiny, data.shape[1]
     for k in range(low, high):
-        u, move, prediction, best = duals[starts[k] :], moves[starts[k] :], predictions[k], bests[k]
+        u, move, prediction, datum = duals[starts[k] :], moves[starts[k] :], predictions[k], data[k]
         weight, step, count = weights[k % len(weights)], steps[k % len(steps)], counts[k % len(counts)]
         for j in range(length * (loss == SQUARED)):
-            r = prediction[j] + move[j] + move[j] - best[j]
+            r = prediction[j] + move[j] + move[j] - datum[j]
             u[j] += relax * (weight[j] / (weight[j] + step[j]) * (u[j] + step[j] * r) - u[j])
         for j in range(length * (loss != SQUARED)):
-            r = u[j] / step[j] + (prediction[j] + move[j] + move[j] - best[j])
+            r = u[j] / step[j] + (prediction[j] + move[j] + move[j] - datum[j])
             u[j] += relax * (step[j] * _dual_prox(loss, r, weight[j] / step[j], count[j], delta, tiny) - u[j])
         for j in range(length):
             prediction[j] += relax * move[j]

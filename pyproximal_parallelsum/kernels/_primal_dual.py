@@ -36,6 +36,7 @@ from ._stencil import (
 
 B, SOLUTION, X, P = range(4)
 RING_PLANES = 3
+COEFFICIENTS = 10  # the fields of Coefficients
 
 
 class Shape(NamedTuple):
@@ -72,6 +73,7 @@ class Coefficients(NamedTuple):
     relax: float  # of x
     dual_relax: float  # of p, q and y
     extrapolation: float = 1.0  # of x
+    origin: float = 1.0  # with 0 the result is the move alone, whose digits a sum with x would round away
 
 
 class Tiling(NamedTuple):
@@ -145,7 +147,7 @@ def _descent(mem: NDArray, shape: Shape, site: Site, s: Coefficients, extras: Ex
         move = move + s.tau * backward(mem, site, cell(site, P + a, c), a)
     if shape.general and extras.metric:
         move = move * load(mem, cell(site, extras.metric, c))
-    return load(mem, cell(site, X, c)) + move
+    return s.origin * load(mem, cell(site, X, c)) + move
 
 
 @inline
@@ -270,7 +272,7 @@ def sweep_kernel(fixed: Shape) -> Kernel:
             is_last = top + tiling.rows >= layout.rows
             for level in range(levels):
                 i, t = front - shape.reach * level, steps[level]
-                s = Coefficients(t[0], t[1], t[2], t[3], t[4], t[5], t[6], t[7], t[8])
+                s = Coefficients(t[0], t[1], t[2], t[3], t[4], t[5], t[6], t[7], t[8], t[9])
                 low, high = top - level * lag, layout.rows + lag if is_last else top + tiling.rows - level * lag
                 home, is_inside = rings[level, i % RING_PLANES], 0 <= i < homes.size
                 edge = tiling.edges + (level * homes.size + i) * count * lag * layout.pitch

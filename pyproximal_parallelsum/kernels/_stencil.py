@@ -26,7 +26,7 @@ class Layout(NamedTuple):
     run: int  # how many such rows there are, and so how many of a volume's can be taken as one
     period: int  # the planes of one problem
     inner: int  # the length of axis 3, which runs fastest within the rows
-    gains: tuple[float, ...]  # the factor on a first difference along each axis
+    scales: tuple[float, ...]  # the factor on a first difference along each axis
     bends: tuple[float, ...]  # the further factor on the second term's differences
 
 
@@ -56,7 +56,7 @@ class Site(NamedTuple):
 @inline
 def row_at(layout: Layout, ndim: int, homes: tuple[int, int, int], plane: int, row: int) -> Row:
     """A row of the plane whose predecessor, itself and successor start at the three ``homes``."""
-    (before, here, after), pitch, g = homes, layout.pitch, layout.gains
+    (before, here, after), pitch, g = homes, layout.pitch, layout.scales
     inner = layout.inner if ndim == 4 else 1
     i, j, k = plane % layout.period, row // inner, row % inner
     return Row(

@@ -35,9 +35,8 @@ class Deconvolution:
         options = self._options.copy()
         if (factors := options.get("weight_map")) is not None:
             options["weight_map"] = self._continued_map(non_negative(factors, "weight_map"), "weight_map")
-        if prior_weight is not None and (factors := non_negative(prior_weight, "prior_weight")).ndim:
-            is_whole = factors.shape in (self.frame.shape, self._dims)
-            prior_weight = (self.continued if is_whole else self._continued_map)(factors, "prior_weight")
+        if prior_weight is not None and np.ndim(prior_weight):
+            prior_weight = self.continued_map(non_negative(prior_weight, "prior_weight"), "prior_weight")
         Op = Convolution(self._dims, self._psf, boundary=self._boundary, axes=self.frame.grid_axes)
         problem = inverse_problem(Op, self._image, self._dims, weight, "image", **options)
         prior = None if prior is None else self.continued(prior, "prior")
@@ -51,8 +50,23 @@ class Deconvolution:
         check_arrangement(values.shape, name, self.frame.shape, "image")
         return np.pad(values.reshape(self.frame.shape), self._margins, "edge")
 
+    def continued_map(self, given: ArrayLike, name: str) -> NDArray:
+        """The same for a value at each pixel, or at each pixel of each channel."""
+        values = np.asarray(as_numbers(given, name))
+        if values.shape in ((), self.frame.shape, self._dims, (np.prod(self._dims),), (np.prod(self.frame.shape),)):
+            return self.continued(values, name)
+        return self._continued_map(values, name)
+
+    @property
+    def advice_on_terms(self) -> str:
+        if self._dims == self.frame.shape:
+            return ""
+        return (
+            f". With boundary='unknown', x runs past the frame and has the shape {self._dims}: "
+            "make terms for that shape, or choose another boundary"
+        )
+
     def _continued_map(self, factors: NDArray, name: str) -> NDArray:
-        """The same for a value at each pixel."""
         frame = self.frame
         with suppress(ValueError):
             Channels(self._dims, frame.axis, frame.batch, False, "x").for_each_pixel(factors, name)

@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..arrays._checks import check_array, data_and_mask
 from ..arrays._warnings import warn
-from ..operators._slips import warn_if_degrees
+from ..operators._plausibility import warn_if_degrees
 from .scans._axis import Axis, from_centres_of_mass, from_opposite_views, opposite_pairs
 from .scans._bad_pixels import without_faults
 

@@ -1,7 +1,8 @@
 """Deconvolution in one call."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import cast
 
 from numpy.typing import ArrayLike, NDArray
 
@@ -9,10 +10,11 @@ from ..driver._clock import timed
 from ..restoration._penalty import TIME_SCALES
 from ..restoration._problem import ProblemOptions
 from ..restoration._stripes import check_stripes
-from ..typing import Boundary, Bounds, LossName, Model, Numbers, Weight
+from ..typing import Boundary, Bounds, LossName, Model, Numbers, Term, Weight
 from ._blurred import Deconvolution
 from ._reconstruct import solve_inverse
 from ._result import Result, report
+from ._terms import OwnTerms, with_support
 
 
 def deconvolve(
@@ -20,7 +22,7 @@ def deconvolve(
     psf: ArrayLike,
     weight: Weight | None = None,
     *,
-    model: Model = "tv",
+    model: Model | Term = "tv",
     boundary: Boundary = "unknown",
     isotropic: bool = True,
     bounds: Bounds = None,
@@ -46,6 +48,8 @@ def deconvolve(
     show: bool = False,
     full_output: bool = False,
     time_limit: float | None = None,
+    terms: Sequence[Term] | None = None,
+    support: ArrayLike | None = None,
 ) -> NDArray | Result:
     """Undo a known blur: :func:`reconstruct` with a :class:`Convolution`, for a scene that may run past the frame.
 
@@ -63,9 +67,12 @@ def deconvolve(
         With "unknown", x goes on beyond the frame as far as the PSF reaches, and the penalty covers all of it. The
         result is the part under the image. The others are as for :class:`Convolution`, and ring at the frame unless
         they are true.
-    x0, weight_map, prior, prior_weight : array_like, optional
+    x0, weight_map, prior, prior_weight, support : array_like, optional
         On the image's grid, and then continued beyond the frame; or on all of x.
-    model, isotropic, bounds, noise, channel_axis, tol, niter, callback, show, full_output
+    model, terms
+        As for :func:`reconstruct`. A term acts on all of x, which with an unknown boundary is longer than the image by
+        ``psf.shape - 1``.
+    isotropic, bounds, noise, channel_axis, tol, niter, callback, show, full_output
         As for :func:`reconstruct`.
     loss, delta, background, data_weight, spacing, batch_axis, time_axis, time_scales, stripe_axis, stripe_weight
         As for :func:`denoise`.
@@ -84,7 +91,7 @@ def deconvolve(
     array([1., 1., 1., 4., 4., 4.])
     """
     options = ProblemOptions(
-        model=model,
+        model=cast(Model, model),
         isotropic=isotropic,
         bounds=bounds,
         channel_axis=channel_axis,
@@ -99,9 +106,12 @@ def deconvolve(
         time_scales=time_scales,
     )
     with timed(time_limit, not show):
+        own = OwnTerms(terms, weight, options)
         blurred = Deconvolution(image, psf, boundary, options)
         blurred.frame.warn_if_colour("image")
-        problem, shape, shown = blurred.problem(weight, prior, prior_weight), blurred.frame.shape, blurred.shown
+        problem, shape, shown = blurred.problem(own.weight, prior, prior_weight), blurred.frame.shape, blurred.shown
+        problem = own.added_to(problem, tol, blurred.advice_on_terms)
+        problem = with_support(problem, None if support is None else blurred.continued_map(support, "support"))
         problem = replace(problem, stripes=check_stripes(stripe_axis, stripe_weight, problem.loss, shape, channel_axis))
         watcher = (lambda x: callback(x[shown])) if callable(callback) else callback
         start = None if x0 is None else blurred.continued(x0, "x0")
@@ -112,5 +122,7 @@ def deconvolve(
         return x[shown].copy()
     whole = report(x, run, noise)
     assert whole.parts is not None
-    first, second = (part[(slice(None),) * (part.ndim - x.ndim) + shown].copy() for part in whole.parts)
+    index = (slice(None),) * (whole.parts[0].ndim - x.ndim) + shown
+    is_image = whole.parts[0].shape[-x.ndim :] == x.shape  # those of a user's parallel sum need not be
+    first, second = (part[index].copy() for part in whole.parts) if is_image else whole.parts
     return replace(whole, x=x[shown].copy(), parts=(first, second))

@@ -181,7 +181,7 @@ def denoise(
             x, run, noise = _with_stripes(problem, stripes, weight is not None, noise, tol, niter, show)
             return report(x, run, noise) if full_output else x
         if full_output:
-            check_memory(8 * _FIELDS_FOR_GAP * problem.penalty.geometry.size, "the duality gap of full_output")
+            check_memory(8 * _FIELDS_FOR_GAP * problem.penalty.form.size, "the duality gap of full_output")
         problem, noise = complete(problem, noise, has_weights=weight is not None)
         x, run = run_scheme(denoising_scheme(Rescaled(problem, tol), name), tol, niter, show, clock=current_clock())
         return report(x, run, noise) if full_output else x
@@ -199,11 +199,11 @@ def _with_stripes(
     """As a reconstruction through the identity, with the weights that suit the image less a guess of its stripes."""
     image, channels = problem.source, problem.channels
     assert isinstance(image, Image)
-    check_finite(problem.loss.best, "image")
+    check_finite(problem.loss.data, "image")
     clean = stripes.removed_from(problem.loss)
     guess = replace(problem, source=Image(clean, channels, image.dtype, "image"), loss=clean)
     guess, measured = complete(guess, noise, has_weights)
-    loss = flattened(replace(guess.loss, best=problem.loss.best))
+    loss = flattened(replace(guess.loss, data=problem.loss.data))
     source = Forward(None, loss, channels.shape, channels.axis, channels.batch, False, np.finfo(image.dtype).dtype)
     problem = ImageProblem(source, loss, guess.penalty, problem.bounds, stripes)
     x, run, noise = solve_inverse(problem, channels.shape, True, noise, None, tol, niter, None, show)

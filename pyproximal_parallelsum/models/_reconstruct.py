@@ -1,7 +1,8 @@
 """Linear inverse problems in one call."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -10,13 +11,14 @@ from ..arrays._checks import check_array, check_number
 from ..driver._accuracy import ACCURACY
 from ..driver._clock import current_clock, timed
 from ..driver._scheme_solver import SchemeSolver, run_scheme
-from ..restoration._choice import inverse_scheme
 from ..restoration._penalty import TIME_SCALES
 from ..restoration._prior import check_prior
 from ..restoration._problem import ImageProblem, ProblemOptions, inverse_problem
 from ..restoration._stripes import check_stripes
-from ..typing import Bounds, Dims, LossName, Model, Numbers, OperatorLike, Weight
+from ..restoration.schemes._inverse import InverseScheme
+from ..typing import Bounds, Dims, LossName, Model, Numbers, OperatorLike, Term, Weight
 from ._result import Result, report
+from ._terms import OwnTerms, with_support
 from .estimation._cross_validation import complete_inverse
 from .scans._overhang import warn_if_scan_does_not_fit
 
@@ -27,7 +29,7 @@ def reconstruct(
     dims: Dims,
     weight: Weight | None = None,
     *,
-    model: Model = "tv",
+    model: Model | Term = "tv",
     isotropic: bool = True,
     bounds: Bounds = None,
     noise: float | None = None,
@@ -52,8 +54,10 @@ def reconstruct(
     show: bool = False,
     full_output: bool = False,
     time_limit: float | None = None,
+    terms: Sequence[Term] | None = None,
+    support: ArrayLike | None = None,
 ) -> NDArray | Result:
-    r"""Minimise a loss of :math:`\mathrm{Op}\,x` against the data, plus a TV, IC, MIC, TGV or ICTV penalty.
+    r"""Minimise a loss of :math:`\mathrm{Op}\,x` against the data, plus a penalty: TV, one of its kin, or your own.
 
     Parameters
     ----------
@@ -65,10 +69,16 @@ def reconstruct(
     dims : int or tuple of int
         The shape of x, with its colour axis if it has one.
     weight : float or (float, float), optional
-        :math:`\alpha` for "tv" and :math:`(\alpha_1, \alpha_2)` for the others. By default, those that
+        :math:`\alpha` for "tv" or a term, and :math:`(\alpha_1, \alpha_2)` for the others. By default, those that
         best predict a held-out tenth of the data.
-    model : {"tv", "ic", "mic", "tgv", "ictv"}, default "tv"
-        The penalty.
+    model : {"tv", "ic", "mic", "tgv", "ictv"} or term, default "tv"
+        The penalty. A term is a ``ProxOperator`` g, a pair ``(g, K)`` for :math:`g(Kx)`, or a :class:`ParallelSum`.
+        It acts on the flat x, and is multiplied by ``weight``.
+    terms : list of term, optional
+        These are added to the objective as they are.
+    support : array_like of bool, optional
+        It broadcasts to x, which is 0 outside it. By default it is everything but the pixels that no coil sees: the
+        zero columns of a complex operator that mixes pixels.
     isotropic, bounds, channel_axis, show, full_output
         As for :func:`denoise`. With a complex operator, ``bounds`` make the image real.
     loss, delta, background, data_weight, weight_map, spacing, batch_axis, time_axis, time_scales
@@ -108,7 +118,7 @@ def reconstruct(
     array([2., 2., 2., 2., 2.])
     """
     options = ProblemOptions(
-        model=model,
+        model=cast(Model, model),
         isotropic=isotropic,
         bounds=bounds,
         channel_axis=channel_axis,
@@ -123,7 +133,8 @@ def reconstruct(
         time_scales=time_scales,
     )
     with timed(time_limit, not show):
-        problem = inverse_problem(Op, data, dims, weight, **options)
+        own = OwnTerms(terms, weight, options)
+        problem = with_support(own.added_to(inverse_problem(Op, data, dims, own.weight, **options), tol), support)
         problem.channels.warn_if_colour("dims")
         shape = max(np.shape(data), tuple(getattr(Op, "dimsd", ())), key=len)
         stripes = check_stripes(stripe_axis, stripe_weight, problem.loss, shape)
@@ -150,5 +161,5 @@ def solve_inverse(
     noise = None if noise is None else check_number(noise, "noise", zero=True)
     start = None if x0 is None else problem.channels.check_image(np.asarray(check_array(x0, "x0")), "x0")
     problem, rough, noise = complete_inverse(problem, data_shape, has_weights, noise, show, shown)
-    scheme = inverse_scheme(problem, tol, rough if start is None else start, shown)
+    scheme = InverseScheme(problem, tol, rough if start is None else start, shown)
     return *run_scheme(scheme, tol, niter, show, callback, clock=current_clock()), noise

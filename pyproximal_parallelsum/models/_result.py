@@ -35,7 +35,8 @@ class Result:
         The decomposition into the part that :math:`\alpha_1` pays for and the part that :math:`\alpha_2` does. For
         "ic" and "ictv" (the still part, then the moving one) they are images that add up to ``x``; a constant may pass
         between them. For "mic" and "tgv" they are
-        fields of shape ``(ndim, *x.shape)`` that add up to the gradient of ``x``. For "tv" they are ``x`` and zero.
+        fields of shape ``(ndim, *x.shape)`` that add up to the gradient of ``x``. For a :class:`ParallelSum` as the
+        model they are :math:`Lx - r - y` and :math:`y`. Otherwise they are ``x`` and zero.
     gap : float or None
         For :func:`denoise`, a duality gap: the objective at ``x`` is at most this far above the minimum. It is ``None``
         where no finite one was found.
@@ -74,8 +75,8 @@ def report(x: NDArray, run: SchemeSolver, noise: float | None = None) -> Result:
     penalty = scheme.problem.penalty
     with np.errstate(over="ignore", invalid="ignore"):  # the squares of a fill value may overflow
         y = scheme.split()
-        parts, gap = _decomposition(x, y, scheme.problem), scheme.duality_gap(x, y)
-    loss, weight = scheme.problem.loss, reported(penalty.weights, penalty.model)
+        parts, gap = scheme.parts_of_the_model(x) or _decomposition(x, y, scheme.problem), scheme.duality_gap(x, y)
+    loss, weight = scheme.problem.loss, reported(scheme.problem.weights, penalty.model)
     bound = math.sqrt(2 * gap / (loss.modulus * x.size)) if gap is not None and loss.modulus else None
     delta = loss.delta if isinstance(loss, Huber) else None
     result = Result(x, run.iiter, run.converged, weight, scheme.name, parts, gap, bound, noise, delta)
@@ -88,9 +89,9 @@ def _decomposition(x: NDArray, y: NDArray | None, problem: ImageProblem) -> tupl
     """The two parts in the user's arrangement, from an engine's split y in the user's units."""
     if y is None:
         return x.copy(), np.zeros_like(x)
-    channels, geometry = problem.channels, problem.penalty.geometry
+    channels, form = problem.channels, problem.penalty.form
     smooth = np.stack([channels.join(component, x.dtype) for component in y])
-    if geometry.splits_image:
+    if form.splits_image:
         return x - smooth[0], smooth[0]
-    gradient = FirstDifference(x.shape, channels.grid_axes, spacing=[1 / gain for gain in geometry.gains])
+    gradient = FirstDifference(x.shape, channels.grid_axes, spacing=[1 / scale for scale in form.scales])
     return gradient.matvec(x.ravel()).reshape(smooth.shape) - smooth, smooth

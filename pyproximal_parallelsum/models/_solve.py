@@ -1,28 +1,22 @@
 """Any problem in one call."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-import pyproximal
 from numpy.typing import ArrayLike, NDArray
 
 from ..arrays._checks import check_array, check_count, check_number
-from ..arrays._combination import combine
 from ..arrays._vectors import WORTH_COMPILING, in_precision, is_distributed, precision_of
 from ..driver._accuracy import ACCURACY
 from ..driver._clock import current_clock, timed
-from ..driver._scheme import Scheme
 from ..driver._scheme_solver import run_scheme
-from ..optimization._general import GeneralScheme
-from ..restoration._penalty import reported
-from ..restoration._recognition import image_scheme
-from ..splitting._image_term import ImageTerm, NotRecognised
+from ..routes._restated import restated
+from ..routes._route import Request
+from ..routes._table import Router
 from ..splitting._problem import Problem
 from ..splitting._term import NamedTerm, ParallelSum, composed_terms, parallel_sum_terms
-from ..typing import Operators, Proxes, Proximable, Smooth, Vector
-from ._restated import restated
+from ..typing import Operators, Proxes, Proximable, Smooth
 from ._result import Result
 
 
@@ -88,59 +82,21 @@ def solve(
     niter = None if niter is None else check_count(niter, "niter")
     with timed(time_limit, not show):
         terms, start = _terms_and_start(proxg, A, x0)
-        exact = restated(proxf, terms, proxh, start.ravel(), tol or ACCURACY)
-        lipschitz = lipschitz if exact.proxh is proxh else None  # it was that of proxh alone
-        result = _solve(*exact, start, z, lipschitz, tol, niter, callback, show)
+        stated = restated(proxf, terms, proxh, tol or ACCURACY, start.ravel())
+        lipschitz = lipschitz if stated.proxh is proxh else None  # it was that of proxh alone
+        problem = Problem(stated.proxf, stated.terms, start, stated.proxh, z, lipschitz)
+        # A parallel sum takes the splitting solvers thousands of iterations at any size.
+        may_compile = problem.x0.size >= WORTH_COMPILING or not all(term.plain for term in problem.terms)
+        router = Router(Request(stated, problem, problem.x0, tol, may_compile))
+
+        def in_users_form(x: NDArray) -> NDArray:
+            x = in_precision(router.plan.as_stated(x), precision_of(problem.x0))
+            return x.astype(np.result_type(x, problem.x0), copy=False).ravel().reshape(start.shape)
+
+        watcher = (lambda x: callback(in_users_form(x))) if callable(callback) else callback
+        x, run = run_scheme(router.plan.scheme, tol, niter, show, watcher, clock=current_clock())
+    result = Result(in_users_form(x), run.iiter, run.converged, router.plan.weight, run.scheme.name)
     return result if full_output else result.x
-
-
-def _solve(
-    proxf: Proximable | None,
-    terms: list[NamedTerm],
-    proxh: Smooth | None,
-    start: NDArray,
-    z: ArrayLike | None,
-    lipschitz: float | None,
-    tol: float,
-    niter: int | None,
-    callback: Callable[[NDArray], object] | None,
-    show: bool,
-) -> Result:
-    problem = Problem(proxf, terms, start, proxh, z, lipschitz)
-    obstacles: list[str] = []
-    term: ImageTerm | None = None
-
-    def as_image_model(x: NDArray) -> Scheme | None:
-        nonlocal term
-        try:
-            scheme, term = image_scheme(problem, x, tol)
-            return scheme
-        except NotRecognised as obstacle:
-            obstacles.append(f"It is no image model, since {obstacle}")
-            return None
-
-    # A parallel sum takes the splitting solvers thousands of iterations at any size.
-    is_small = problem.x0.size < WORTH_COMPILING and all(entry.plain for entry in problem.terms)
-    scheme = None if is_small else as_image_model(problem.x0)
-    if scheme is None:
-        f, more_terms, tilt = _without_operator(proxf, problem)
-        keywords = {"proxh": proxh, "z": combine(problem.z, tilt), "lipschitz": lipschitz}
-        backtracks = problem.lipschitz(safe=False) is None
-        # Single precision would stall before the stopping rule could see the end.
-        first = in_precision(problem.x0, np.dtype(float))
-        scheme = GeneralScheme(
-            f, terms + more_terms, first, backtracks, as_image_model if is_small else None, obstacles, **keywords
-        )
-
-    def in_users_form(x: NDArray) -> NDArray:
-        x = np.flip(x, term.reversed_axes) if term else x
-        x = in_precision(x, precision_of(problem.x0))
-        return x.astype(np.result_type(x, problem.x0), copy=False).ravel().reshape(start.shape)
-
-    watcher = (lambda x: callback(in_users_form(x))) if callable(callback) else callback
-    x, run = run_scheme(scheme, tol, niter, show, watcher, clock=current_clock())
-    weight = reported(term.weights, term.model) if term else math.nan
-    return Result(in_users_form(x), run.iiter, run.converged, weight, run.scheme.name)
 
 
 def _terms_and_start(proxg: Any, A: Any, x0: Any) -> tuple[list[NamedTerm], NDArray]:
@@ -155,12 +111,3 @@ def _terms_and_start(proxg: Any, A: Any, x0: Any) -> tuple[list[NamedTerm], NDAr
     if is_distributed(x0):
         raise TypeError("x0 is distributed, but solve runs in one process: use CondatVu or SimplifiedPDFB")
     return parallel_sum_terms(proxg) if has_sums else composed_terms(proxg, A), np.asarray(check_array(x0, "x0"))
-
-
-def _without_operator(proxf: Proximable | None, problem: Problem) -> tuple[Proximable | None, list[NamedTerm], Vector]:
-    """f, further terms and a linear term. The prox of ``L2(Op=...)`` would be an inexact linear solve."""
-    data = problem.f.as_fidelity()
-    if not data or not data.Op:
-        return proxf, [], None
-    ((term, names),) = composed_terms(pyproximal.L2(b=data.data, sigma=data.weight), data.Op.Op)
-    return None, [(term, names | {"proxg": "proxf", "K": "proxf.Op"})], data.tilt

@@ -10,7 +10,7 @@ from pylops import LinearOperator
 from ..arrays._checks import check_array, check_axes, check_choice, check_dims, on_host
 from ..typing import Axes, Boundary, Dims, Vector
 from ._periodic_grid import PeriodicGrid, with_every_axis
-from ._slips import warn_if_psf_is_odd
+from ._plausibility import warn_if_psf_is_odd
 
 
 class Convolution(LinearOperator):
@@ -82,6 +82,11 @@ class Convolution(LinearOperator):
         return None if np.iscomplexobj(self.psf) else self._grid
 
     as_torus = as_periodic_grid  # its name in release f2b43a2
+
+    @property
+    def has_no_negatives(self) -> bool:
+        """Whether no entry of the matrix is negative, for solvers."""
+        return not np.iscomplexobj(self.psf) and bool(self.psf.min() >= 0)
 
     def _matvec(self, x: Vector) -> Vector:
         return on_host(self._grid.convolve, x)

@@ -29,6 +29,8 @@ def _in_precision_of_input(product: Callable[[Vector], Vector], x: Vector) -> Ve
 
 
 class _Assembled(pylops.LinearOperator):
+    has_no_negatives = True  # in its matrix, for solvers
+
     def __init__(
         self,
         factors: list[LinearOperator],

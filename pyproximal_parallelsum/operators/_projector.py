@@ -14,9 +14,9 @@ from pylops import LinearOperator
 from ..arrays._checks import check_array, check_choice, check_count, check_dims, check_number, on_host, working_dtype
 from ..arrays._threads import get_num_threads
 from ..engines._rays import RayEngine
-from ..engines._views import ViewEngine, Views
+from ..engines._views import Scanner, SliceScanner, ViewEngine, Views
 from ..typing import Numbers, Vector
-from ._slips import warn_if_degrees
+from ._plausibility import warn_if_degrees
 
 
 class Projector(LinearOperator):
@@ -64,6 +64,8 @@ class Projector(LinearOperator):
 
     _rays: NDArray | None = None  # a pickle of release 91754af has ``_matrices``, the matrix and its transpose, instead
 
+    has_no_negatives = True  # in its matrix, for solvers
+
     def __init__(
         self,
         dims: Sequence[int],
@@ -107,6 +109,10 @@ class Projector(LinearOperator):
     def ray_table(self) -> NDArray | None:
         """The rays of each view, and of each slice if those differ, in the kernels' form. For solvers."""
         return self._rays
+
+    def as_scanner(self) -> Scanner | None:
+        """For solvers that take a few views at a time."""
+        return None if self._rays is None else SliceScanner(self._rays, self.angles, self._stack_shape)
 
     @property
     def _stack_shape(self) -> tuple[int, int, int]:

@@ -55,12 +55,12 @@ class Poisson(ProxOperator):
         if u.size != counts.size or np.iscomplexobj(u):
             raise ValueError(f"x has {u.size} values of type {u.dtype}, but b has {counts.size} real ones")
         check_arrangement(u.shape, "x", counts.shape, "b")
-        best = counts - like_data(as_numbers(self.background, "background"), "background", counts.shape)
-        return Counting(best.reshape(u.shape), counts=counts.reshape(u.shape)), u
+        data = counts - like_data(as_numbers(self.background, "background"), "background", counts.shape)
+        return Counting(data.reshape(u.shape), counts=counts.reshape(u.shape)), u
 
     def __call__(self, x: ArrayLike) -> float:
         loss, u = self._loss_for(x)
-        expected = u + (loss.counts - loss.best)
+        expected = u + (loss.counts - loss.data)
         if (expected < -_ROUNDING * max(loss.counts.max(), 1)).any():
             return math.inf
         return float(np.sum(expected - scipy.special.xlogy(loss.counts, np.maximum(expected, 0))))
@@ -68,7 +68,7 @@ class Poisson(ProxOperator):
     def grad(self, x: ArrayLike) -> NDArray:
         """Return the gradient :math:`1 - b/v`, in the shape and precision of x."""
         loss, u = self._loss_for(x)
-        expected, is_counted = u + (loss.counts - loss.best), loss.counts > 0
+        expected, is_counted = u + (loss.counts - loss.data), loss.counts > 0
         if (expected[is_counted] <= 0).any():
             raise ValueError(
                 "x + background is not positive wherever b is, so the loss has no gradient: "
@@ -80,7 +80,7 @@ class Poisson(ProxOperator):
         """Return the prox of ``tau`` times the loss, in the shape and precision of x."""
         loss, u = self._loss_for(x)
         tau = _steps(tau, u)
-        offset = loss.counts - loss.best
+        offset = loss.counts - loss.data
         excess = u + offset - tau
         expected = np.maximum(excess, 0) + 2 * tau * loss.counts / np.maximum(
             np.sqrt(excess**2 + 4 * tau * loss.counts) + abs(excess), 1e-300

@@ -3,6 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from ..arrays._sampling import scattered
+
 SAMPLE_SIZE = 1 << 13
 # Pairs of a share trimmed from each end, and how many widths of the rest a value may lie beyond it. The first finds
 # rare outliers of any size, and the second common ones that are far out. Gaussian noise passes both.
@@ -26,6 +28,11 @@ def bulk_range(sample: NDArray, low: float, high: float) -> tuple[float, float]:
             break
     least, most = float(values[0]), float(values[-1])
     return (low, high) if high - low <= _SLACK * (most - least) else (least, most)
+
+
+def bulk_extent(values: NDArray) -> float:
+    low, high = bulk_range(scattered(values, SAMPLE_SIZE), float(values.min()), float(values.max()))
+    return high - low
 
 
 def _without_fill(values: NDArray) -> NDArray:

@@ -1,7 +1,7 @@
 """The user's data and the keywords of the data term, checked and made into a loss."""
 
 import math
-from typing import TypedDict, get_args
+from typing import TypedDict
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -15,6 +15,7 @@ from ._bulk import SAMPLE_SIZE
 from ._loss import Absolute, Counting, Huber, Loss, Squared
 
 _ADVICE = "; to ignore such values give them a data_weight of 0, or mask them"
+LOSSES: dict[str, type[Loss]] = {"l2": Squared, "l1": Absolute, "huber": Huber, "poisson": Counting}
 
 
 class DataOptions(TypedDict, total=False):
@@ -26,7 +27,7 @@ class DataOptions(TypedDict, total=False):
 
 def check_loss(data: ArrayLike, name: str, options: DataOptions, channel_axis: int | None = None) -> Loss:
     """The plain squared loss holds the user's own array, which is neither copied nor read."""
-    kind = check_choice(options.get("loss", "l2"), "loss", get_args(LossName))
+    kind = check_choice(options.get("loss", "l2"), "loss", list(LOSSES))
     delta, background = options.get("delta"), options.get("background", 0.0)
     if delta is not None and kind != "huber":
         raise ValueError(f"delta belongs to loss='huber', but loss is {kind!r}")
@@ -49,7 +50,7 @@ def check_loss(data: ArrayLike, name: str, options: DataOptions, channel_axis: i
         return Counting(_filled(values - offset, weight), weight, counts=values)
     if kind == "huber":
         return Huber(_filled(values, weight), weight, math.nan if delta is None else check_number(delta, "delta"))
-    return {"l2": Squared, "l1": Absolute}[kind](_filled(values, weight), weight)
+    return LOSSES[kind](_filled(values, weight), weight)
 
 
 def check_finite(values: NDArray, name: str) -> None:
@@ -99,9 +100,9 @@ def data_shape(given: tuple[int, ...], name: str, shape: tuple[int, ...], channe
     raise ValueError(f"{name} has shape {given}, which does not broadcast to the data's {shape}")
 
 
-def _filled(best: NDArray, weight: NDArray | None) -> NDArray:
+def _filled(data: NDArray, weight: NDArray | None) -> NDArray:
     """Ignored data get a typical value, which is where a denoiser starts."""
     if weight is not None and not weight.all():
-        seen = np.sort(scattered(best[weight > 0], SAMPLE_SIZE))
-        best[weight == 0] = seen[len(seen) // 2]
-    return best
+        seen = np.sort(scattered(data[weight > 0], SAMPLE_SIZE))
+        data[weight == 0] = seen[len(seen) // 2]
+    return data

@@ -10,7 +10,7 @@ import scipy.fft
 from numpy.typing import NDArray
 
 from ..arrays._combination import combine
-from ..engines._geometry import Geometry
+from ..engines._penalty_form import PenaltyForm
 from ._penalty import Penalty
 from ._rescaled import Rescaled
 
@@ -24,10 +24,10 @@ def _project(field: NDArray, k: int, penalty: Penalty) -> NDArray:
     return (field.reshape(-1, magnitudes.shape[-1]) * factors).ravel()
 
 
-def _eigenvalues(geometry: Geometry, ratio: float) -> NDArray:
+def _eigenvalues(form: PenaltyForm, ratio: float) -> NDArray:
     """Those of ``K.H K + ratio M.H M``, with infinity for the constant so that division drops it."""
-    pairs = zip(geometry.spectra(geometry.gains), geometry.spectra(geometry.second_gains), strict=True)
-    eigenvalues = sum(np.ix_(*(e + ratio * m**geometry.second_order for e, m in pairs)), np.zeros(geometry.grid))
+    pairs = zip(form.spectra(form.scales), form.spectra(form.second_scales), strict=True)
+    eigenvalues = sum(np.ix_(*(e + ratio * m**form.record.second_order for e, m in pairs)), np.zeros(form.grid))
     eigenvalues.flat[0] = np.inf
     return eigenvalues
 
@@ -43,7 +43,7 @@ def _repair(penalty: Penalty, p: NDArray, q: NDArray) -> tuple[NDArray, NDArray]
     """Bring a pair within the balls closer to the equation, by accelerated projected gradient steps."""
     term, (alpha1, alpha2) = penalty.term(), penalty.weights
     ratio = min(max(alpha2 / alpha1, 0.1), 10) ** 2
-    eigenvalues = _eigenvalues(penalty.geometry, ratio) if penalty.geometry.splits_image else None
+    eigenvalues = _eigenvalues(penalty.form, ratio) if penalty.form.splits_image else None
     ahead_p, ahead_q = p, q
     for k in range(_REPAIR_STEPS):
         Mq = term.M.rmatvec(ahead_q)
@@ -63,17 +63,17 @@ def feasible_slope(penalty: Penalty, p: NDArray, q: NDArray | None) -> NDArray:
     """``L.H K.H p`` for a feasible p: a linear function that lies below the penalty everywhere."""
     term, p = penalty.term(), _project(p.astype(float), 0, penalty)
     if q is None:
-        return term.L.rmatvec(p).reshape(penalty.geometry.shape)
+        return term.L.rmatvec(p).reshape(penalty.form.shape)
     p, q = _repair(penalty, p, _project(q.astype(float), 1, penalty))
     Mq = term.M.rmatvec(q)
-    if penalty.geometry.splits_image:
-        u = _solve_spectrally(Mq - term.K.rmatvec(p), _eigenvalues(penalty.geometry, 0.0))
+    if penalty.form.splits_image:
+        u = _solve_spectrally(Mq - term.K.rmatvec(p), _eigenvalues(penalty.form, 0.0))
         slope, p = Mq, p + term.K.matvec(u)
     else:
         slope, p = term.L.rmatvec(Mq), Mq
     magnitudes, radius = penalty.magnitudes(p), penalty.radius(0)
     share = np.min(radius / np.maximum(magnitudes, 1e-300), where=magnitudes > radius, initial=1.0)
-    return share * slope.reshape(penalty.geometry.shape)
+    return share * slope.reshape(penalty.form.shape)
 
 
 def duality_gap(rescaled: Rescaled, x: NDArray, y: NDArray | None, slope: NDArray) -> float | None:
@@ -87,6 +87,6 @@ def duality_gap(rescaled: Rescaled, x: NDArray, y: NDArray | None, slope: NDArra
     cost, linear = problem.penalty.value(centred, y), slope * centred
     # A loss of limited slope cannot balance every linear term, and then a part of it has to do.
     tilt, rounding = channels.join(slope), 1e-13 * (cost + abs(linear).sum() + loss.value(x))
-    shares = {1.0, loss.bearable_share(tilt) * (1 - 1e-12)} - {0.0}
+    shares = {1.0, loss.feasible_share(tilt) * (1 - 1e-12)} - {0.0}
     gap = min(loss.excess(x, share * tilt, bounds) + cost - share * linear.sum() for share in shares)
     return float(max(gap, 0.0) + rounding) if np.isfinite(gap + rounding) else None

@@ -12,18 +12,20 @@ from ..arrays._combination import distance
 from ..arrays._sampling import scattered
 from ..arrays._vectors import dot, in_precision, is_complex, norm, precision_of, seeded_like
 from ..driver._diagnostics import check_adjoints
+from ..engines._views import Scanner
 from ..functions._arrangement import Shape, check_space, of_operator
 from ..functions._parameters import Coefficient
-from ..operators._convolution import Convolution
-from ..operators._imaging import GaussianBlur
 from ..operators._linear import Linear
-from ..operators._projector import Projector
+from ..operators._periodic_grid import PeriodicGrid
+from ..operators.recognition._filters import Filter
+from ..operators.recognition._kinds import offered
 from ..typing import OperatorLike
 from ._bulk import SAMPLE_SIZE
 from ._channels import Channels
 from ._loss import Counting, Loss
 from ._preconditioner import Preconditioner, by_coils, by_density, by_norm, by_sums, floored
 
+_LEAST_GAIN = 1e-3  # of a constant, as a share of the largest that the PSF could have
 _RECOVERY_STEPS = 150  # enough for a condition number of about 20
 
 
@@ -46,19 +48,19 @@ class Forward:
         self._loss, self._is_seen = loss, loss.is_seen
         self.Op = Linear(Op, "Op", np.zeros(math.prod(dims)), f"an image of dims={dims}")
         self._single = Linear(self.Op.Op, "Op", np.zeros(math.prod(dims), np.float32), "x")
-        if loss.best.size != self.Op.range.size:
-            raise ValueError(f"data has {loss.best.size} values, but Op returns {self.Op.range.size}")
+        if loss.data.size != self.Op.range.size:
+            raise ValueError(f"data has {loss.data.size} values, but Op returns {self.Op.range.size}")
         check_space(iter([Shape("dims", dims)]), of_operator(Op, "Op", "dims"))
-        if isinstance(Op, Projector | Convolution | GaussianBlur) and self.Op.is_real:
-            complex_image = is_complex(loss.best)
+        if hasattr(Op, "has_no_negatives") and self.Op.is_real:  # one of ours
+            complex_image = is_complex(loss.data)
         else:
             check_adjoints([self.Op])
             # A transform of real images, such as a real FFT, has complex data but a real adjoint.
-            complex_image = self.Op.encoding is not None or is_complex(self.Op.rmatvec(loss.best))
+            complex_image = self.Op.encoding is not None or is_complex(self.Op.rmatvec(loss.data))
         self._single.inherit_kind(self.Op)
         self._is_made_real = complex_image and is_bounded and self.Op.Op is not None and not self.Op.is_real
         complex_image &= not self._is_made_real
-        if isinstance(loss, Counting) and is_complex(self.gains):
+        if isinstance(loss, Counting) and is_complex(self.row_sums):
             raise ValueError("Op returns complex values, but loss='poisson' needs expected counts")
         self.channels = Channels(dims, channel_axis, batch_axis, complex_image, "dims")
         self.dtype = np.result_type(precision, np.complex64) if complex_image else precision
@@ -95,11 +97,46 @@ class Forward:
         x = self._product(u, adjoint=True)
         return self._split(x.real if self._is_made_real else x)
 
+    @property
+    def data_shape(self) -> tuple[int, ...]:
+        return tuple(getattr(self.Op.Op, "dimsd", self.Op.range.shape))
+
+    @property
+    def has_views(self) -> bool:
+        """Whether it is a scanner, whose data have the views along their first axis."""
+        return hasattr(self.Op.Op, "as_scanner")
+
     @cached_property
-    def gains(self) -> NDArray:
+    def scanner(self) -> Scanner | None:
+        return offered(self.Op.Op, "as_scanner")  # type: ignore[no-any-return]
+
+    @cached_property
+    def periodic_grid(self) -> PeriodicGrid | None:
+        """``None`` unless it is a real convolution that passes constants, on a real image."""
+        grid, known = offered(self.Op.Op, "as_periodic_grid"), self.Op.translation and self.Op.translation.forward
+        if isinstance(known, Filter) and known.dims == self.channels.shape == self.data_shape and self.Op.is_real:
+            grid = known.grid
+        if grid is None or self.channels.is_complex:
+            return None
+        return grid if (abs(grid.psf.sum(grid.axes)) > _LEAST_GAIN * abs(grid.psf).sum(grid.axes)).all() else None
+
+    @cached_property
+    def unseen_pixels(self) -> NDArray | None:
+        """The exactly zero columns of a complex operator that mixes pixels, as where no coil sees. Else ``None``."""
+        if self.Op.is_real or self.Op.Op is None:
+            return None
+        is_unseen = self.Op.rmatvec(seeded_like(self.Op.range, 8) + 1j * seeded_like(self.Op.range, 9)) == 0
+        if not is_unseen.any() or is_unseen.all():
+            return None
+        datum = np.zeros(self.Op.range.shape, complex)
+        datum[np.argmax(abs(self.Op.matvec(seeded_like(self.Op.domain, seed=6))))] = 1
+        return is_unseen.reshape(self.channels.shape) if np.count_nonzero(self.Op.rmatvec(datum)) > 1 else None
+
+    @cached_property
+    def row_sums(self) -> NDArray:
         """The data of an image of ones."""
-        if type(Op := self.Op.Op) is Convolution and Op.boundary != "zero" and (grid := Op.as_periodic_grid()):
-            return np.broadcast_to(grid.psf.sum(grid.axes, float, keepdims=True), Op.dimsd).flatten()
+        if getattr(Op := self.Op.Op, "boundary", "zero") != "zero" and (grid := offered(Op, "as_periodic_grid")):
+            return np.broadcast_to(grid.psf.sum(grid.axes, float, keepdims=True), self.data_shape).flatten()
         return self.Op.matvec(np.ones_like(self.Op.domain))
 
     @cached_property
@@ -118,9 +155,9 @@ class Forward:
     @cached_property
     def level(self) -> complex:
         """The constant that fits most of the data. No penalty costs anything for it."""
-        sizes = abs(self.gains)
+        sizes = abs(self.row_sums)
         seen = (sizes > max(0.1 * sizes.max(), 1e-3 * float(np.max(self.rows)))) & self._is_seen
-        ratios = scattered(self._loss.best[seen] / self.gains[seen], SAMPLE_SIZE) if seen.any() else np.zeros(1)
+        ratios = scattered(self._loss.data[seen] / self.row_sums[seen], SAMPLE_SIZE) if seen.any() else np.zeros(1)
         return np.median(ratios.real) + (1j * np.median(ratios.imag) if self.channels.is_complex else 0)
 
     @cached_property
@@ -128,7 +165,7 @@ class Forward:
         """Whether a few conjugate gradient steps recover a random image from its data, so that no part of x is free."""
         shape, scale = (self.channels.count, *self.channels.dims), np.ravel(self.columns) ** -0.5
         if (
-            np.count_nonzero(np.broadcast_to(self._is_seen, self.Op.range.shape)) * (1 + is_complex(self.gains))
+            np.count_nonzero(np.broadcast_to(self._is_seen, self.Op.range.shape)) * (1 + is_complex(self.row_sums))
             < self.Op.domain.size
         ):
             return False
@@ -146,7 +183,7 @@ class Forward:
         """The number c if ``Op Op.H = c I``, as for samples of an orthogonal transform. A mask is left out."""
         if self.Op.range.size > self.Op.domain.size or self.adds_up_pixels:
             return None
-        u = seeded_like(self.Op.range, 8) + (1j * seeded_like(self.Op.range, 9) if is_complex(self._loss.best) else 0)
+        u = seeded_like(self.Op.range, 8) + (1j * seeded_like(self.Op.range, 9) if is_complex(self._loss.data) else 0)
         back = self.forward(self.adjoint(u))
         gain, rounding = (
             dot(back, u) / dot(u, u),
@@ -156,7 +193,7 @@ class Forward:
 
     @property
     def rows(self) -> Coefficient:
-        return floored(self.gains) if self._has_no_negatives else self._preconditioner.rows
+        return floored(self.row_sums) if self._has_no_negatives else self._preconditioner.rows
 
     @cached_property
     def columns(self) -> Coefficient:
@@ -165,11 +202,7 @@ class Forward:
 
     @cached_property
     def _has_no_negatives(self) -> bool:
-        Op = self.Op.Op
-        is_blur = isinstance(Op, GaussianBlur) or (
-            isinstance(Op, Convolution) and self.Op.is_real and Op.psf.min() >= 0
-        )
-        return bool((is_blur or isinstance(Op, Projector)) and self.gains.max() > 0)
+        return bool(getattr(self.Op.Op, "has_no_negatives", False) and self.Op.is_real and self.row_sums.max() > 0)
 
     @property
     def adds_up_pixels(self) -> bool:
@@ -178,7 +211,7 @@ class Forward:
 
     @cached_property
     def _by_sums(self) -> Preconditioner | None:
-        return by_sums(self.Op, self.gains, self._has_no_negatives)
+        return by_sums(self.Op, self.row_sums, self._has_no_negatives)
 
     @cached_property
     def _preconditioner(self) -> Preconditioner:
@@ -188,5 +221,7 @@ class Forward:
             return Preconditioner(*[math.sqrt(self.frame_bound)] * 2)
         plain = by_norm(self.Op)
         return (
-            by_density(self.Op, self.channels.shape, plain) if is_complex(self.gains) and not self.Op.is_real else plain
+            by_density(self.Op, self.channels.shape, plain)
+            if is_complex(self.row_sums) and not self.Op.is_real
+            else plain
         )

@@ -17,10 +17,10 @@ _PICTURE = 64  # pixels on a constant ground that are more than outliers
 
 
 class Image:
-    """The values that a loss likes best, with their range. A result has the type ``dtype``."""
+    """A loss's data, with their range. A result has the type ``dtype``."""
 
     def __init__(self, loss: Loss, channels: Channels, dtype: np.dtype, name: str) -> None:
-        self.values, self.channels, self.dtype = loss.best, channels, dtype
+        self.values, self.channels, self.dtype = loss.data, channels, dtype
         self._weight, self._name = loss.weight, name
 
     def check_memory(self, fields: float, itemsize: int) -> None:

@@ -1,6 +1,6 @@
 """The losses: what it costs that a prediction u differs from the data.
 
-Each is a function of the residual r, the distance from the u that it likes best. Arrays have the shape of the data.
+Each is a function of the residual r, the prediction less the data. Arrays have the shape of the data.
 """
 
 import math
@@ -27,11 +27,11 @@ _ABSOLUTE_SCALE = 0.05  # the weight that suits photographs of range 1, so that 
 
 @dataclass(frozen=True, eq=False)
 class Loss(ABC):
-    """``sum(weight * cost(u - best))``. Where ``weight`` is 0, ``best`` is finite but arbitrary."""
+    """``sum(weight * cost(u - data))``. Where ``weight`` is 0, ``data`` is finite but arbitrary."""
 
-    best: NDArray
+    data: NDArray
     weight: NDArray | None = None
-    code: ClassVar[int]
+    code: ClassVar[int | None] = None  # the kernels' number for it. Without one, NumPy takes its steps.
     degree: ClassVar[int] = 2  # a change of units multiplies the cost by this power of it
     _statistics: ClassVar[tuple[str, ...]] = ("typical_weight", "least_weight")
 
@@ -97,9 +97,11 @@ class Loss(ABC):
         factor = unit ** (self.degree - 2) / self.curvature(unit)
         if self.weight is None and factor == 1:
             return {}
-        return {"weight": np.broadcast_to(factor * self._weights, self.best.shape)}
+        return {"weight": np.broadcast_to(factor * self._weights, self.data.shape)}
 
     def kernel_fit(self, unit: float) -> Fit:
+        if self.code is None:
+            raise ValueError("this loss has no compiled prox, which denoising needs: use reconstruct")
         return Fit(self.code)
 
     @property
@@ -113,24 +115,24 @@ class Loss(ABC):
 
     def value(self, u: NDArray) -> float:
         """Less its own minimum."""
-        return float(np.sum(self.weighted_cost(u - self.best)))
+        return float(np.sum(self.weighted_cost(u - self.data)))
 
     def weighted_cost(self, r: NDArray) -> NDArray:
         """That of each residual."""
         return self._cost(r) if self.weight is None else self.weight * self._cost(np.where(self.weight > 0, r, 0))
 
     def prox(self, u: NDArray, step: float) -> NDArray:
-        return u - self.prox_move(u - self.best, step * self._weights)
+        return u - self.prox_move(u - self.data, step * self._weights)
 
     def ascend(self, dual: NDArray, u: NDArray, step: Coefficient) -> NDArray:
         """One dual step at u: the prox of ``step`` times the conjugate, at ``dual + step * u``."""
-        return step * self.prox_move(dual / step + (u - self.best), self._weights / step)
+        return step * self.prox_move(dual / step + (u - self.data), self._weights / step)
 
     def into_domain(self, u: NDArray) -> NDArray:
         """Undo rounding that left the set where the loss is finite. This may change u in place."""
         return u
 
-    def bearable_share(self, slope: NDArray) -> float:
+    def feasible_share(self, slope: NDArray) -> float:
         """The largest fraction of a linear term that the loss can balance at every datum."""
         limits, needs = self._weights * min(self.steepest, 1e300), self._needs(slope)
         return float(np.min(limits / np.maximum(needs, 1e-300), where=needs > limits, initial=1.0))
@@ -144,10 +146,10 @@ class Loss(ABC):
         if self.weight is not None:
             least = np.where((self.weight == 0) & (slope != 0), -np.copysign(np.inf, slope.real), least)
         if not np.iscomplexobj(least):
-            least = least.clip(bounds[0] - self.best, bounds[1] - self.best)
+            least = least.clip(bounds[0] - self.data, bounds[1] - self.data)
         if not np.isfinite(least).all():
             return math.inf
-        r = u - self.best
+        r = u - self.data
         return float(np.sum(self.weighted_cost(r) - self.weighted_cost(least) + (slope.conj() * (r - least)).real))
 
 
@@ -164,7 +166,7 @@ class Squared(Loss):
         return slope
 
     def ascend(self, dual: NDArray, u: NDArray, step: Coefficient) -> NDArray:
-        return (dual + step * (u - self.best)) * (self._weights / (self._weights + step))
+        return (dual + step * (u - self.data)) * (self._weights / (self._weights + step))
 
     @property
     def is_plain(self) -> bool:
@@ -185,7 +187,7 @@ class _Robust(Loss):
         return np.where(abs(slope) <= self.steepest, r, np.copysign(np.inf, slope.real))
 
     def kernel_fit(self, unit: float) -> Fit:
-        return Fit(self.code, self.steepest / unit ** (self.degree - 1), np.iscomplexobj(self.best))
+        return Fit(super().kernel_fit(unit).code, self.steepest / unit ** (self.degree - 1), np.iscomplexobj(self.data))
 
 
 class Absolute(_Robust):
@@ -229,7 +231,7 @@ class Huber(_Robust):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Counting(Loss):
-    """Poisson's loss. ``best`` is the counts less the background, so that the expected counts are ``counts + r``."""
+    """Poisson's loss. ``data`` is the counts less the background, so that the expected counts are ``counts + r``."""
 
     counts: NDArray
     code, degree, steepest = _losses.POISSON, 1, 1.0
@@ -265,7 +267,7 @@ class Counting(Loss):
         return super().kernel_fields(unit) | {"counts": counts}
 
     def into_domain(self, u: NDArray) -> NDArray:
-        edge = self.best - self.counts
+        edge = self.data - self.counts
         is_outside = (u < edge) & (self._weights > 0)
         rounded = edge[is_outside].astype(u.dtype)
         u[is_outside] = np.where(rounded < edge[is_outside], np.nextafter(rounded, np.inf), rounded)

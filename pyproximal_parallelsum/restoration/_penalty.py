@@ -13,7 +13,7 @@ from pyproximal import ProxOperator
 
 from ..arrays._checks import check_choice, check_number, check_spacing, entries
 from ..arrays._sampling import scattered
-from ..engines._geometry import Geometry
+from ..engines._penalty_form import PenaltyForm
 from ..functions._parameters import Coefficient
 from ..operators._differences import BackwardDifference, FirstDifference, SecondDifference, Stencil, SymmetrizedGradient
 from ..typing import Model, Numbers, Weight
@@ -49,13 +49,13 @@ class Parts(NamedTuple):
 class Penalty:
     """A penalty on arrays of shape ``(channels, *dims)``. ``map``, of shape ``dims``, multiplies both weights."""
 
-    geometry: Geometry
+    form: PenaltyForm
     weights: tuple[float, float]
     map: NDArray | None = None
 
     @property
     def model(self) -> Model:
-        return self.geometry.model
+        return self.form.model
 
     @cached_property
     def largest_factor(self) -> float:
@@ -73,70 +73,70 @@ class Penalty:
 
     @property
     def is_zero(self) -> bool:
-        return min(self.weights) == 0 or max(self.geometry.grid) == 1 or self.largest_factor == 0
+        return min(self.weights) == 0 or max(self.form.grid) == 1 or self.largest_factor == 0
 
     @property
     def is_smooth_part_cheaper(self) -> bool:
         """Whether the second term takes spikes and steps. Their second differences are twice their first ones."""
-        geometry, order = self.geometry, self.geometry.second_order
-        second = order * self.weights[1] * sum(g**order for g in geometry.second_gains)
-        return self.model != "tv" and second < self.weights[0] * sum(geometry.gains)
+        form, order = self.form, self.form.record.second_order
+        second = order * self.weights[1] * sum(g**order for g in form.second_scales)
+        return self.model != "tv" and second < self.weights[0] * sum(form.scales)
 
     def scaled(self, factor: float) -> "Penalty":
         return replace(self, weights=(factor * self.weights[0], factor * self.weights[1]))
 
     def normalised(self) -> "Penalty":
         """The same function, with a largest gain of 1 and a typical map of 1. Its split is in :attr:`split_unit`."""
-        geometry, typical = self.geometry, self.typical_factor
-        first, second = self._largest(geometry.gains), self._largest(geometry.second_gains)
-        gains = tuple(min(g / first, 1.0) for g in geometry.gains)
-        second_gains = tuple(min(g / second, 1.0) for g in geometry.second_gains)
-        weights = typical * first * self.weights[0], typical * second**geometry.second_order * self.weights[1]
+        form, typical = self.form, self.typical_factor
+        first, second = self._largest(form.scales), self._largest(form.second_scales)
+        scales = tuple(min(g / first, 1.0) for g in form.scales)
+        second_scales = tuple(min(g / second, 1.0) for g in form.second_scales)
+        weights = typical * first * self.weights[0], typical * second**form.record.second_order * self.weights[1]
         factors = None if self.map is None else self.map / typical
-        penalty = Penalty(replace(geometry, gains=gains, second_gains=second_gains), weights, factors)
+        penalty = Penalty(replace(form, scales=scales, second_scales=second_scales), weights, factors)
         return penalty.knowing(self.largest_factor / typical, 1.0)
 
-    def _largest(self, gains: tuple[float, ...]) -> float:
-        return max((g for g, n in zip(gains, self.geometry.grid, strict=True) if n > 1), default=1.0)
+    def _largest(self, scales: tuple[float, ...]) -> float:
+        return max((g for g, n in zip(scales, self.form.grid, strict=True) if n > 1), default=1.0)
 
     @property
     def split_unit(self) -> float:
-        return 1.0 if self.geometry.splits_image else self._largest(self.geometry.gains)
+        return 1.0 if self.form.splits_image else self._largest(self.form.scales)
 
     def as_split(self, x: NDArray) -> NDArray:
         """The y that leaves nothing of x to the first term."""
-        return x[None] if self.geometry.splits_image else self.term().L.matvec(x.ravel()).reshape(-1, *x.shape)
+        return x[None] if self.form.splits_image else self.term().L.matvec(x.ravel()).reshape(-1, *x.shape)
 
     def term(self) -> Parts:
-        geometry, ndim = self.geometry, self.geometry.ndim
+        form, ndim = self.form, self.form.ndim
 
-        def stencil(kind: type[Stencil], gains: tuple[float, ...]) -> Stencil:
-            return kind(geometry.shape, range(-ndim, 0), spacing=[1 / g for g in gains])
+        def stencil(kind: type[Stencil], scales: tuple[float, ...]) -> Stencil:
+            return kind(form.shape, range(-ndim, 0), spacing=[1 / g for g in scales])
 
-        D1, g = stencil(FirstDifference, geometry.gains), self._norm(0, ndim)
+        D1, g = stencil(FirstDifference, form.scales), self._norm(0, ndim)
         if self.model == "tv":
             return Parts(g, None, L=D1)
         kinds = {"ic": SecondDifference, "ictv": FirstDifference, "mic": BackwardDifference, "tgv": SymmetrizedGradient}
         M, l = (
-            stencil(kinds[self.model], geometry.second_gains),
+            stencil(kinds[self.model], form.second_scales),
             self._norm(1, ndim**2 if self.model == "tgv" else ndim),
         )
-        return Parts(g, l, K=D1, M=M) if geometry.splits_image else Parts(g, l, M=M, L=D1)
+        return Parts(g, l, K=D1, M=M) if form.splits_image else Parts(g, l, M=M, L=D1)
 
     def radius(self, k: int) -> Coefficient:
         """The weight of term k at each pixel."""
         return self.weights[k] if self.map is None else self.weights[k] * self.map.ravel()
 
     def _norm(self, k: int, components: int) -> ProxOperator:
-        count, radius = components * self.geometry.channels, self.radius(k)
-        if self.geometry.isotropic:
+        count, radius = components * self.form.channels, self.radius(k)
+        if self.form.isotropic:
             return pyproximal.L21(count, radius)
         return pyproximal.L1(np.tile(radius, count) if np.ndim(radius) else radius)
 
     def magnitudes(self, field: NDArray) -> NDArray:
         """The size of the group that each entry of a field belongs to, with the pixels along the last axis."""
-        groups = field.reshape(-1, math.prod(self.geometry.dims))
-        return np.sqrt(np.einsum("ij,ij->j", groups, groups)) if self.geometry.isotropic else abs(groups)
+        groups = field.reshape(-1, math.prod(self.form.dims))
+        return np.sqrt(np.einsum("ij,ij->j", groups, groups)) if self.form.isotropic else abs(groups)
 
     def value(self, x: NDArray, y: NDArray | None) -> float:
         """The value at the split y, which is ``None`` for TV."""
@@ -147,32 +147,34 @@ class Penalty:
             fields = [term.L.matvec(x)]
         else:
             y = np.ravel(y).astype(float)
-            fields = [term.K.matvec(x - y) if self.geometry.splits_image else term.L.matvec(x) - y, term.M.matvec(y)]
+            fields = [term.K.matvec(x - y) if self.form.splits_image else term.L.matvec(x) - y, term.M.matvec(y)]
         return sum(float((self.radius(k) * self.magnitudes(field)).sum()) for k, field in enumerate(fields))
 
 
 def check_penalty(weight: Weight, channels: Channels, options: PenaltyOptions) -> Penalty:
     model, given_map = check_model(options.get("model")), options.get("weight_map")
     weights = check_weights(weight, model)
-    gains = second_gains = tuple(1 / h for h in check_spacing(options.get("spacing"), len(channels.grid_axes)))
+    scales = second_scales = tuple(1 / h for h in check_spacing(options.get("spacing"), len(channels.grid_axes)))
     if model == "ictv":
-        time, scales = (
+        time, factors = (
             channels.check_axis(options.get("time_axis", 0), "time_axis"),
             options.get("time_scales", TIME_SCALES),
         )
         if time not in channels.grid_axes:
             other = "channel_axis" if time == channels.axis else "batch_axis"
             raise ValueError(f"axis {time} is named twice, as time_axis and as {other}")
-        if np.shape(scales) != (2,):
-            raise ValueError(f"time_scales must be a pair of numbers, not {scales!r}")
-        gains, second_gains = (
-            tuple(g * scale if axis == time else g for axis, g in zip(channels.grid_axes, gains, strict=True))
-            for scale in (check_number(entry, "time_scales") for entry in entries(scales))
+        if np.shape(factors) != (2,):
+            raise ValueError(f"time_scales must be a pair of numbers, not {factors!r}")
+        scales, second_scales = (
+            tuple(g * scale if axis == time else g for axis, g in zip(channels.grid_axes, scales, strict=True))
+            for scale in (check_number(entry, "time_scales") for entry in entries(factors))
         )
-    geometry = Geometry(model, channels.dims, channels.count, bool(options.get("isotropic", True)), gains, second_gains)
+    form = PenaltyForm(
+        model, channels.dims, channels.count, bool(options.get("isotropic", True)), scales, second_scales
+    )
     if given_map is None:
-        return Penalty(geometry, weights)
-    return Penalty(geometry, weights, channels.for_each_pixel(non_negative(given_map, "weight_map"), "weight_map"))
+        return Penalty(form, weights)
+    return Penalty(form, weights, channels.for_each_pixel(non_negative(given_map, "weight_map"), "weight_map"))
 
 
 def check_model(model: object) -> Model:

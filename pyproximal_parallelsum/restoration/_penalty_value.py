@@ -20,7 +20,7 @@ def penalty_value(problem: ImageProblem, tol: float) -> float:
     if rescaled.is_trivial or penalty.model == "tv":
         return 0.0 if rescaled.is_trivial else rescaled.unit**2 * penalty.value(x, None)
     rescaled.penalty = penalty.scaled(1e-5 * rescaled.slope / min(penalty.weights))
-    scheme = denoising_scheme(rescaled, "spectral" if penalty.geometry.splits_image else "fused")
+    scheme = denoising_scheme(rescaled, "spectral" if penalty.form.splits_image else "fused")
     solver = run_scheme(scheme, 0, niter=0)[1]
     values = [penalty.value(x, np.zeros_like(scheme.engine.read("y")))]
     while solver.iiter < _MOST_ITERATIONS and not (len(values) > 4 and np.ptp(values[-3:]) <= 2 * tol * values[-1]):

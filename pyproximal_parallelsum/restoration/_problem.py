@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike, NDArray
 from ..arrays._checks import check_dims, in_memory, working_dtype
 from ..arrays._memory import check_memory
 from ..arrays._vectors import is_distributed
+from ..engines._models import MODELS
 from ..functions._arrangement import check_space, of_array, of_operator
-from ..typing import Bounds, Dims, OperatorLike, Weight
+from ..typing import Bounds, Dims, Model, OperatorLike, Weight
 from ._channels import Channels
 from ._data import DataOptions, check_finite, check_loss
 from ._forward import Forward
@@ -20,8 +21,7 @@ from ._loss import Loss
 from ._penalty import Penalty, PenaltyOptions, check_model, check_penalty, reported
 from ._prior import Prior
 from ._stripes import Stripes
-
-_FIELDS = {"tv": 20, "mic": 36, "ic": 48, "ictv": 48, "tgv": 42}  # of a reconstruction, measured
+from ._user_term import UserTerm
 
 
 class ProblemOptions(DataOptions, PenaltyOptions, total=False):
@@ -35,7 +35,7 @@ class ImageProblem:
     """Minimise ``loss(source x) + penalty(x)`` within ``bounds``, in the user's units.
 
     The ``source`` of the data is an operator, or for denoising the image itself. Only an operator's problem can have
-    ``stripes`` and a ``prior``.
+    the optional parts. The ``model`` terms take the place of the penalty, which is then zero, and share one weight.
     """
 
     source: Image | Forward
@@ -44,13 +44,39 @@ class ImageProblem:
     bounds: tuple[float, float]
     stripes: Stripes | None = None
     prior: Prior | None = None
+    support: NDArray | None = None  # in the engines' arrangement
+    model: tuple[UserTerm, ...] = ()
+    terms: tuple[UserTerm, ...] = ()
 
     @property
     def channels(self) -> Channels:
         return self.source.channels
 
+    @property
+    def has_operator(self) -> bool:
+        return isinstance(self.source, Forward)
+
+    @property
+    def operator(self) -> Forward:
+        assert isinstance(self.source, Forward)
+        return self.source
+
+    @property
+    def weights(self) -> tuple[float, float]:
+        return (self.model[0].weight,) * 2 if self.model else self.penalty.weights
+
     def with_weights(self, weights: tuple[float, float]) -> "ImageProblem":
+        if self.model:
+            return replace(self, model=tuple(term.weighted(weights[0]) for term in self.model))
         return replace(self, penalty=replace(self.penalty, weights=weights))
+
+    @property
+    def user_terms(self) -> list[UserTerm]:
+        return [term for term in self.model + self.terms if term.weight]
+
+    @property
+    def is_regularised(self) -> bool:
+        return not self.penalty.is_zero or bool(self.user_terms)
 
     def without_ignored_data(self) -> "ImageProblem":
         """A multi-coil scan need not compute the samples that were not measured."""
@@ -62,7 +88,7 @@ class ImageProblem:
         return replace(self, source=source.restricted(rows, loss), loss=loss)
 
     def objective(self, x: NDArray, y: NDArray | None) -> dict[str, float]:
-        """Its parts at x, in the user's arrangement, and at an engine's split y."""
+        """Its parts without the user's terms: at x, in the user's arrangement, and at an engine's split y."""
         channels = self.channels.split(x)
         prediction = self.source.forward(channels) if isinstance(self.source, Forward) else self.channels.join(channels)
         data, prior = self.loss_without_stripes.value(prediction), self.prior.value(channels) if self.prior else 0.0
@@ -84,7 +110,7 @@ def denoising_problem(
     image = in_memory(image, name)
     loss = check_loss(image, name, options, options.get("channel_axis"))
     axes = options.get("channel_axis"), options.get("batch_axis")
-    channels = Channels(loss.best.shape, *axes, np.iscomplexobj(loss.best), name)
+    channels = Channels(loss.data.shape, *axes, np.iscomplexobj(loss.data), name)
     problem = _pose(Image(loss, channels, _result_type(image), name), loss, weight, name, options)
     if not np.isfinite(problem.bounds[1]) or loss.is_plain:
         return problem
@@ -108,16 +134,16 @@ def inverse_problem(
     check_memory_to_reconstruct(shape, check_model(options.get("model")))
     data = in_memory(data, name)
     loss = check_loss(data, name, options, options.get("channel_axis"))
-    check_finite(loss.best, name)
-    check_space(of_array(loss.best, "data"), of_operator(Op, "Op", "dimsd"))
+    check_finite(loss.data, name)
+    check_space(of_array(loss.data, "data"), of_operator(Op, "Op", "dimsd"))
     loss = flattened(loss)
     axes = options.get("channel_axis"), options.get("batch_axis")
     source = Forward(Op, loss, shape, *axes, bool(is_bounded), np.finfo(_result_type(data)).dtype)
     return _pose(source, loss, weight, "the image", options)
 
 
-def check_memory_to_reconstruct(shape: tuple[int, ...], model: str, job: str = "reconstructing") -> None:
-    check_memory(8 * _FIELDS[model] * math.prod(shape), f"{job} an array of shape {shape}")
+def check_memory_to_reconstruct(shape: tuple[int, ...], model: Model, job: str = "reconstructing") -> None:
+    check_memory(8 * MODELS[model].fields * math.prod(shape), f"{job} an array of shape {shape}")
 
 
 def flattened(loss: Loss) -> Loss:
@@ -135,7 +161,7 @@ def _pose(
     """Without a weight the penalty is zero, until one is chosen."""
     weight = reported((0, 0), check_model(options.get("model"))) if weight is None else weight
     penalty, bounds = check_penalty(weight, source.channels, options), check_bounds(options.get("bounds"))
-    source.channels.check_complex(penalty.geometry.isotropic, bounds, name)
+    source.channels.check_complex(penalty.form.isotropic, bounds, name)
     return ImageProblem(source, loss, penalty, bounds)
 
 

@@ -31,7 +31,7 @@ class Rescaled:
     def __init__(
         self, problem: ImageProblem, accuracy: float, spares_outliers: bool = True, pulls_in: bool = True
     ) -> None:
-        image, geometry = problem.source, problem.penalty.geometry
+        image, form = problem.source, problem.penalty.form
         assert isinstance(image, Image)
         self.problem, self.image, self.channels, self.accuracy = problem, image, image.channels, accuracy
         (low, high), (least, most) = image.extremes, image.bulk if spares_outliers else image.extremes
@@ -45,8 +45,8 @@ class Rescaled:
         #: That of the duals and the weights. With it the loss has a curvature of about 1.
         self.dual_unit = self.unit * loss.curvature(self.unit)
         alpha1, alpha2 = (min(alpha / self.dual_unit, _HUGE) for alpha in penalty.weights)
-        model = "mic" if geometry.model == "tgv" and geometry.ndim == 1 else geometry.model  # the same on a line
-        self.penalty = Penalty(replace(penalty.geometry, model=model), (alpha1, alpha2), penalty.map).knowing(
+        model = "mic" if form.model == "tgv" and form.ndim == 1 else form.model  # the same on a line
+        self.penalty = Penalty(replace(penalty.form, model=model), (alpha1, alpha2), penalty.map).knowing(
             penalty.largest_factor, 1.0
         )
         lower, upper = ((bound - self.centre) / self.unit for bound in problem.bounds)
@@ -69,16 +69,16 @@ class Rescaled:
     @property
     def reach(self) -> float:
         """The most that denoising can move a pixel."""
-        (alpha1, alpha2), ndim = self.penalty.weights, self.penalty.geometry.ndim
+        (alpha1, alpha2), ndim = self.penalty.weights, self.penalty.form.ndim
         return divide(self.penalty.largest_factor * min(2 * ndim * alpha1, 4 * ndim**2 * alpha2), self.modulus)
 
     def _pull_in(self, accuracy: float) -> None:
-        geometry, (lower, upper), reach = self.penalty.geometry, self.problem.bounds, self.unit * self.reach
-        has_directions = geometry.isotropic and geometry.ndim * geometry.channels > 1
-        factor = max(_EXACTLY_FAR, has_directions * _TILT * self.reach / (2 * geometry.ndim * max(accuracy, 1e-12)))
+        form, (lower, upper), reach = self.penalty.form, self.problem.bounds, self.unit * self.reach
+        has_directions = form.isotropic and form.ndim * form.channels > 1
+        factor = max(_EXACTLY_FAR, has_directions * _TILT * self.reach / (2 * form.ndim * max(accuracy, 1e-12)))
         clipped = self.channels.split(self.image.values).clip(lower - reach, upper + reach)
         width = self.unit + reach + abs(float(np.clip(self.centre, lower, upper)) - self.centre)
-        pulled = pull_in(clipped, self.centre, width, factor / min(geometry.gains), (lower + reach, upper - reach))
+        pulled = pull_in(clipped, self.centre, width, factor / min(form.scales), (lower + reach, upper - reach))
         self._values, self._excess = self.channels.join(pulled), clipped - pulled
         self.span = float(abs(pulled - self.centre).max()) / self.unit
 
@@ -117,13 +117,13 @@ class Rescaled:
         """The RMS difference between neighbours in the bulk, from a sample and in the engines' units. Never zero."""
         squares, ndim = [], len(self.channels.dims)
         for part in self.channels.parts(self._values):
-            for axis, gain in enumerate(self.penalty.geometry.gains, part.ndim - self.penalty.geometry.ndim):
+            for axis, scale in enumerate(self.penalty.form.scales, part.ndim - self.penalty.form.ndim):
                 if part.shape[axis] > 1:
                     ends = ((slice(None),) * axis + (end,) for end in (slice(1, None), slice(-1)))
                     ahead, behind = (sample(part[index], ndim, 1 << 12).astype(float) for index in ends)
                     in_bulk = np.maximum(abs(ahead - self.centre), abs(behind - self.centre)) <= 0.75 * self.unit
                     squares.append(
-                        np.square(gain / self.unit * (ahead - behind)[in_bulk]).sum() / max(in_bulk.sum(), 1)
+                        np.square(scale / self.unit * (ahead - behind)[in_bulk]).sum() / max(in_bulk.sum(), 1)
                     )
         return math.sqrt(sum(squares) / max(len(squares), 1)) or 1e-3
 

@@ -34,7 +34,7 @@ class Stripes:
         return (self.weight or 0.0) * self.length * float(abs(self.offsets).sum())
 
     def removed_from(self, loss: Loss) -> Loss:
-        return replace(loss, best=(loss.best.reshape(self.shape) - self.offsets).reshape(loss.best.shape))
+        return replace(loss, data=(loss.data.reshape(self.shape) - self.offsets).reshape(loss.data.shape))
 
     def weighted_for(self, slope: float, least: float) -> "Stripes":
         """For noise that gives the loss's slope this deviation."""
@@ -60,7 +60,7 @@ def _first_guess(loss: Loss, shape: tuple[int, ...], axis: int, channel_axis: in
     """How far the mean of each line lies from those of its neighbours."""
     weight = np.ones(shape) if loss.weight is None else 1.0 * (loss.weight.reshape(shape) > 0)
     counts = weight.sum(axis, keepdims=True)
-    means = (weight * loss.best.reshape(shape)).sum(axis, keepdims=True) / np.maximum(counts, 1)
+    means = (weight * loss.data.reshape(shape)).sum(axis, keepdims=True) / np.maximum(counts, 1)
     colours = None if channel_axis is None else channel_axis % len(shape)
     across = max(reversed(range(len(shape))), key=lambda k: means.shape[k] * (k != colours))
     sizes = [WINDOW if k == across else 1 for k in range(len(shape))]

@@ -16,6 +16,9 @@ from ._problem import Problem
 from ._term import Term
 
 _ABSURD = 1e10  # times the size of x. Rounding allows a proof up to about 1e14.
+# Whether there is a minimiser at all is asked from this iteration on, with so many steps for each iteration. A step
+# costs about as much as one, and the search ends early at a feasible point.
+_FIRST_DOUBT, _SHARE_FOR_DOUBTS = 30, 0.1
 _NO_STEP = 1e-30  # with which a prox only projects on to where its function is finite
 
 
@@ -32,12 +35,21 @@ def _pull(term: Term, x: NDArray) -> tuple[float, NDArray | None]:
     return norm(excess) / gain, combine((gain**-2, term.L.rmatvec(term.K.rmatvec(excess))))
 
 
-class Feasibility:
-    """It minimises the squared distances from all constraints, by accelerated gradient steps with restarts."""
-
-    def __init__(self, problem: Problem) -> None:
+class Certificates:
+    def __init__(self, problem: Problem, may_be_unbounded: bool = True) -> None:
+        self._may_be_unbounded = may_be_unbounded
         self._pulls = {term.g.name: partial(_pull, term) for term in problem.terms if term.plain}
-        self._f, self._x = problem.f, problem.x0
+        self._problem, self._f, self._x, self._looked_at = problem, problem.f, problem.x0, (0, problem.x0)
+
+    def search(self, iterations: int, x: NDArray) -> str:
+        """A sentence, if one is found. It looks when the iterations have doubled, or x has."""
+        then, earlier = self._looked_at
+        if iterations < _FIRST_DOUBT or (iterations < 2 * then and norm(x) <= 2 * norm(earlier)):
+            return ""
+        self._looked_at, steps = (iterations, x), round(_SHARE_FOR_DOUBTS * (iterations - then))
+        return self._contradiction(steps) or (
+            _unboundedness(self._problem, earlier, x) if self._may_be_unbounded else ""
+        )
 
     def _gradient(self, x: NDArray) -> tuple[dict[str, float], NDArray | None]:
         own = _excess(self._f, x)
@@ -45,8 +57,8 @@ class Feasibility:
         pulls |= {name: pull(x) for name, pull in self._pulls.items()}
         return {name: size for name, (size, _) in pulls.items() if size}, combine(*(g for _, g in pulls.values()))
 
-    def contradiction(self, steps: int) -> str:
-        """A sentence, if so many further steps show one."""
+    def _contradiction(self, steps: int) -> str:
+        """It minimises the squared distances from all constraints, by accelerated gradient steps with restarts."""
         x = ahead = self._x
         momentum = 0
         for _ in range(steps):
@@ -65,7 +77,7 @@ class Feasibility:
         return ""
 
 
-def unboundedness(problem: Problem, earlier: NDArray, x: NDArray) -> str:
+def _unboundedness(problem: Problem, earlier: NDArray, x: NDArray) -> str:
     """A sentence, if the objective keeps falling along the way that x has come, and no constraint is in that way."""
     move = combine(x, (-1, earlier))
     if not (all(term.plain for term in problem.terms) and norm(move) > norm(x) / 100):

@@ -60,10 +60,10 @@ def _from_proxes(problem: Problem, plain: float) -> float:
     x = combine((metric.x**0.5 * max(reaches) / norm(direction), direction))
     slopes = []
     for block, gain in parts:
-        slope = _slope(block.function, combine(block.image(x), (-1, block.shift)), plain)
+        slope = subgradient_near(block.function, combine(block.image(x), (-1, block.shift)), plain)
         slopes.append(None if slope is None else gain * norm(combine((metric.rows(block) ** -0.5, slope))))
     if None in slopes:  # a constraint's multiplier balances the other gradients
-        others = combine((metric.x**0.5, [_slope(problem.f, x, plain), problem.z]))
+        others = combine((metric.x**0.5, [subgradient_near(problem.f, x, plain), problem.z]))
         slopes.append(0.0 if others is None else norm(others))
     return max(reaches) / sum(filter(None, slopes))
 
@@ -79,7 +79,7 @@ def _nearest_minimiser(function: Function, u: Vector, step: float) -> Vector:
     return u
 
 
-def _slope(function: Function, u: Vector, step: float) -> Vector:
+def subgradient_near(function: Function, u: Vector, step: float) -> Vector:
     """A subgradient near u. ``None`` if no step gives a small move, as for a constraint."""
     for _ in range(_MOST_PROBES * function.bears_probes):
         move = combine(u, (-1, function.prox(u, step)))

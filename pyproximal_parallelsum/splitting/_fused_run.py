@@ -71,10 +71,10 @@ class FusedRun:
             fields = {} if is_scaled else {"weight": f.weight}
             if f.loss == "poisson":
                 b, fields["counts"] = f.data - f.background, f.data
-        self._layout = term.geometry, tuple(fields), fit is None
+        self._layout = term.form, tuple(fields), fit is None
         is_reused = earlier is not None and earlier.fits(self._layout)
         self.engine: FusedEngine = (
-            earlier.engine if earlier and is_reused else FusedEngine(term.geometry, x0.dtype, tuple(fields), fit)
+            earlier.engine if earlier and is_reused else FusedEngine(term.form, x0.dtype, tuple(fields), fit)
         )
         self.engine.fit = fit
         self.engine.configure(term.weights, problem.f.as_bounds() or (-math.inf, math.inf))
@@ -100,7 +100,7 @@ class FusedRun:
     def _components(self, name: str, vector: NDArray) -> Iterator[tuple[NDArray, NDArray, float]]:
         """Matching views of one of the engine's variables and of the user's, and the sign between them."""
         term, engine = self._term, self.engine
-        if name in ("x", "solution") or (name == "y" and term.geometry.splits_image):
+        if name in ("x", "solution") or (name == "y" and term.form.splits_image):
             field = engine.variable(name)[0] if name == "y" else getattr(engine, name)
             yield term.in_users_order(field), vector.reshape(term.shape), 1.0
             return
@@ -119,11 +119,11 @@ class FusedRun:
 
     def read(self, name: str) -> Vector:
         """A flat copy of x, the solution, p, q or y. The last two are ``None`` for a plain term."""
-        geometry = self._term.geometry
-        if name in ("q", "y") and geometry.model == "tv":
+        form = self._term.form
+        if name in ("q", "y") and form.model == "tv":
             return None
-        is_image = name in ("x", "solution") or (name == "y" and geometry.splits_image)
-        vector = np.empty(geometry.size * (1 if is_image else geometry.ndim), self.engine.dtype)
+        is_image = name in ("x", "solution") or (name == "y" and form.splits_image)
+        vector = np.empty(form.size * (1 if is_image else form.ndim), self.engine.dtype)
         for ours, theirs, sign in self._components(name, vector):
             copy_into(theirs, ours if sign > 0 else -ours)
         return vector

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from ..engines._geometry import Geometry
+from ..engines._penalty_form import PenaltyForm
 from ..functions._forms import GroupNorm
 from ..functions._function import Function
 from ..operators._differences import SymmetrizedGradient
@@ -59,13 +59,13 @@ class ImageTerm:
         return tuple(axis for axis, flag in zip(self.grid_axes, self.first.is_reversed, strict=True) if flag)
 
     @cached_property
-    def geometry(self) -> Geometry:
-        dims, gains = (
+    def form(self) -> PenaltyForm:
+        dims, scales = (
             (self.shape[axis] for axis in self.other_axes + self.grid_axes),
             tuple(map(abs, self.first.factors)),
         )
         channels = 1 if self.channel_axis is None else self.shape[self.channel_axis]
-        return Geometry(self.model, tuple(dims), channels, self.isotropic, gains, gains)
+        return PenaltyForm(self.model, tuple(dims), channels, self.isotropic, scales, scales)
 
     def in_users_order(self, field: NDArray) -> NDArray:
         """A view of an engine's field in ``shape``."""
@@ -160,6 +160,6 @@ def _tgv(tv: ImageTerm, term: Term, norm: GroupNorm) -> ImageTerm:
     assert M is not None
     is_natural = first.places.tolist() == [[k] for k in range(count)] and (M.grid, M.axes) == first[:2]
     is_alike = is_natural and np.allclose(np.multiply(first.factors, M.spacing), 1, rtol=1e-14, atol=0)
-    rows = count**2 * tv.geometry.channels if tv.isotropic else 1
+    rows = count**2 * tv.form.channels if tv.isotropic else 1
     require(term.K.Op is None and is_alike and (norm.rows, norm.stacks) == (rows, 1), "the term is not TGV")
     return ImageTerm("tgv", (tv.weights[0], norm.weight), tv.isotropic, tv.channel_axis, first)

@@ -10,7 +10,7 @@ from ..arrays._checks import as_numbers, check_array, check_number, working_dtyp
 from ..arrays._combination import combine
 from ..arrays._memory import check_memory
 from ..arrays._ranks import on_any_rank
-from ..arrays._vectors import dot, flat, is_distributed
+from ..arrays._vectors import dot, flat, is_complex, is_distributed, seeded_like
 from ..functions._adapters import as_proximable, as_smooth
 from ..functions._arrangement import check_space, of_array, of_function
 from ..functions._composed import Sum
@@ -101,6 +101,15 @@ class Problem:
     @property
     def _functions(self) -> list[Function]:
         return [self.f, self.h, *(part for t in self.terms for part in (t.g, t.l))]
+
+    @cached_property
+    def is_complex(self) -> bool:
+        """Whether x is, or a gradient would make it so."""
+        probe = seeded_like(self.x0, seed=1)
+        pulls = [t.L.rmatvec(t.K.rmatvec(t.g.prox(t.K.matvec([t.L.matvec(probe), t.r]), 1.0))) for t in self.terms]
+        forms = (form for function in (self.f, self.h) if (form := function.as_fidelity()))
+        pulls += [v for f in forms for v in (f.tilt, f.Op.rmatvec([f.data, f.Op.matvec(probe)]) if f.Op else f.data)]
+        return any(is_complex(vector) for vector in (self.x0, self.z, *pulls) if vector is not None)
 
     def unflatten(self, x: Vector) -> Vector:
         return x if self._shape is None or len(self._shape) == 1 else x.reshape(self._shape)

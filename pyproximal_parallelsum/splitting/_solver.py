@@ -241,9 +241,15 @@ class SplittingSolver(Driver):
         elif self._given.schedules or self._is_easing:
             self._load_steps()
 
+    def couplings(self) -> list[tuple[Coupling, float]]:
+        """Each primal variable with its duals, and its step."""
+        constants = Constants(self.problem, self._lipschitz, safe=True)
+        steps = self._balance.steps if self._balance else [self._scale, *self._split_steps(constants, self._scale)]
+        return list(zip(self._couplings(constants), steps, strict=True))
+
     def _as_balanced(self) -> Balanced:
         def couplings() -> list[Coupling]:
-            return self._couplings(Constants(self.problem, self._lipschitz, safe=True))
+            return [coupling for coupling, _ in self.couplings()]
 
         def restart(point: list[Vector]) -> None:
             self.state = self._state_at(point)
@@ -305,6 +311,18 @@ class SplittingSolver(Driver):
 
     def _infeasibility(self) -> float:
         return self.problem.infeasibility(self.state.solution, self._split_variables())
+
+    def objective(self) -> dict[str, float]:
+        """Its parts at ``x``."""
+        return self._objective()
+
+    def describe(self) -> list[str]:
+        """The lines above the log."""
+        return self._describe()
+
+    def likely_cause(self) -> str:
+        """Why the iterates would blow up."""
+        return self._likely_cause()
 
     def _split_variables(self) -> list[Vector] | None:
         return None

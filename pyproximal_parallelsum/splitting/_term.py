@@ -68,18 +68,18 @@ class Term:
         self.K = Linear(source.K, names["K"], self.L.range, inner)
         self.M = Linear(source.M, names["M"], self.L.range, inner)
         self.plain = source.proxl is None
-        self.source, self._names = source, names
+        self.source, self.names = source, names
         self.read_parameters()
 
     def read_parameters(self) -> None:
-        source, names = self.source, self._names
+        source, names = self.source, self.names
         self.r = parameter_like(source.r, names["r"], self.L.range)
         self.g = as_proximable(source.proxg, names["proxg"], self.K.range)
         self.l = as_proximable(source.proxl, names["proxl"], self.M.range)
 
     def shapes(self) -> Shapes:
         """Check the shapes within the term, and yield those that it states for x."""
-        source, names = self.source, self._names
+        source, names = self.source, self.names
         inner = [of_array(source.r, names["r"])]
         for operator, function in (("K", "proxg"), ("M", "proxl")):
             Op, stated = getattr(source, operator), of_function(getattr(source, function), names[function])
@@ -109,16 +109,16 @@ class Term:
         return worst
 
 
-def _names(pattern: str, **special: str) -> dict[str, str]:
+def part_names(pattern: str, **special: str) -> dict[str, str]:
     return {part: pattern.format(part) for part in ("proxg", "proxl", "K", "M", "L", "r")} | special
 
 
 def parallel_sum_terms(terms: ParallelSum | Sequence[ParallelSum]) -> list[NamedTerm]:
     if isinstance(terms, ParallelSum):
-        return [(terms, _names("terms.{}"))]
+        return [(terms, part_names("terms.{}"))]
     if not isinstance(terms, Sequence) or not all(isinstance(term, ParallelSum) for term in terms):
         raise TypeError(f"terms must be a ParallelSum or a sequence of them, not {terms!r}")
-    return [(term, _names(f"terms[{i}].{{}}")) for i, term in enumerate(terms)]
+    return [(term, part_names(f"terms[{i}].{{}}")) for i, term in enumerate(terms)]
 
 
 def composed_terms(proxg: Proxes, A: Any) -> list[NamedTerm]:
@@ -126,9 +126,9 @@ def composed_terms(proxg: Proxes, A: Any) -> list[NamedTerm]:
     if not isinstance(proxg, Sequence):
         if isinstance(A, Sequence) and any(hasattr(entry, "matvec") for entry in A):
             raise ValueError("A is a sequence of operators, so proxg must be a sequence of as many functions")
-        return [(ParallelSum(proxg, None, K=A), _names("{}", K="A"))]
+        return [(ParallelSum(proxg, None, K=A), part_names("{}", K="A"))]
     A = [None] * len(proxg) if A is None else A
     if not isinstance(A, Sequence) or len(A) != len(proxg):
         raise ValueError(f"proxg is a sequence of {len(proxg)} functions, so A must be a sequence of as many operators")
     pairs = enumerate(zip(proxg, A, strict=True))
-    return [(ParallelSum(g, None, K=Op), _names(f"{{}}[{i}]", K=f"A[{i}]")) for i, (g, Op) in pairs]
+    return [(ParallelSum(g, None, K=Op), part_names(f"{{}}[{i}]", K=f"A[{i}]")) for i, (g, Op) in pairs]

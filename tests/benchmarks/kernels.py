@@ -50,7 +50,7 @@ def iteration_time(scheme, count):
 
 def sweeps(bandwidth):
     schemes, times = [warmed_scheme(pps.FusedPrimalDualSolver, *case) for case in SWEEPS], {}
-    counts = [scheme.engine.batch * (2 if scheme.geometry.size > 1e6 else 1) for scheme in schemes]
+    counts = [scheme.engine.batch * (2 if scheme.form.size > 1e6 else 1) for scheme in schemes]
     turns = [list(map(iteration_time, schemes, counts)) for _ in range(9)]  # in turns, to share any noise
     for (model, isotropic, shape), each in zip(SWEEPS, np.median(turns, axis=0), strict=True):
         times[shape] = each / math.prod(shape)

@@ -9,7 +9,7 @@ from test_losses import draw, random_case
 from test_weights import psnr
 
 import pyproximal_parallelsum as pps
-from pyproximal_parallelsum.restoration.schemes import _blur
+from pyproximal_parallelsum.restoration.x_steps import _fourier
 
 BOUNDARIES = ["unknown", "reflect", "periodic", "zero"]
 PSF = np.array([[0, 1, 0.5, 0], [1, 6, 9, 1], [0, 0.5, 2, 0]])
@@ -59,7 +59,7 @@ def test_other_grids_and_psfs(kind, boundary):
 @pytest.mark.parametrize("boundary", ["reflect", "periodic"])
 @pytest.mark.parametrize("kind", [*MODELS, "signal", "colour", "volume", "large psf", "bounds", "wide"])
 def test_a_blur_that_the_transform_diagonalises_needs_no_dual(kind, boundary, monkeypatch):
-    monkeypatch.delattr(_blur, "DualBlur")
+    monkeypatch.delattr(_fourier, "DataDual")
     image, line, model = noisy_crop(noise=3, size=12), np.array([1.0, 4, 1]), kind if kind in MODELS else "tv"
     psf, long = np.outer(line, [0, 1, 3, 1]), 0.4 ** abs(np.arange(-7, 8))
     b, psf, axes, keywords = {

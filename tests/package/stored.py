@@ -10,7 +10,7 @@ import pyproximal
 import pyproximal_parallelsum as pps
 from pyproximal_parallelsum import optimization
 
-RELEASES = "91754af", "f2b43a2"
+RELEASES = "91754af", "f2b43a2", "f7865d0"
 DIMS = (6, 4)
 IMAGE = np.sin(np.arange(24.0) ** 2).reshape(DIMS)
 

@@ -12,7 +12,17 @@ import pytest
 import pyproximal_parallelsum as pps
 
 PACKAGE = Path(pps.__file__).parent
-LAYERS = ["models", "proximal", "restoration", "optimization", "splitting", "driver", "functions", "operators"]
+LAYERS = [
+    "models",
+    "routes",
+    "proximal",
+    "restoration",
+    "optimization",
+    "splitting",
+    "driver",
+    "functions",
+    "operators",
+]
 LAYERS += ["engines", "arrays", "kernels"]
 
 

@@ -1,6 +1,5 @@
 """The tuned rules and safeguards, each with the way to switch it off and a family whose score then suffers."""
 
-from collections import defaultdict
 from collections.abc import Callable
 from math import inf
 from typing import NamedTuple
@@ -10,9 +9,9 @@ from scipy.stats import gmean
 
 from pyproximal_parallelsum.driver._accuracy import Calibration
 from pyproximal_parallelsum.models.estimation import _stein
-from pyproximal_parallelsum.restoration.schemes._inverse import InverseScheme
 
-SCHEMES, ESTIMATION = "restoration.schemes.", "models.estimation."
+SCHEMES, TERMS, X_STEPS = "restoration.schemes.", "restoration.terms.", "restoration.x_steps."
+ESTIMATION, GENERAL = "models.estimation.", "routes.general."
 
 
 class Rule(NamedTuple):
@@ -41,32 +40,32 @@ KINDS = {
     "error": Kind(lambda s: gmean([x.error for x in s]), lambda on, off: off > 1.005 * on, 2),
 }
 FOR_ACCURACY = {
-    "optimality check": Rule("optimization._general.GeneralScheme.checked", lambda *_: None, "collinear"),
-    "least check": Rule("optimization._optimality._LEAST_CHECK", 0, "many_unknowns"),
+    "optimality check": Rule(GENERAL + "_scheme.GeneralScheme.checked", lambda *_: None, "collinear"),
+    "least check": Rule(GENERAL + "_optimality._LEAST_CHECK", 0, "many_unknowns"),
     "level": Rule(SCHEMES + "_inverse.InverseScheme.checked", lambda *_: None, "priors"),
     "move of the split": Rule(SCHEMES + "_direct.DirectScheme._move_of_split", lambda self: 0.0, "outliers"),
-    "dual residual of stripes": Rule(SCHEMES + "_dual._STRIPES_DUAL", 0, "stripes"),
+    "dual residual of stripes": Rule(TERMS + "_data._STRIPES_DUAL", 0, "stripes"),
     "settled duals": Rule("driver._accuracy._SETTLED", inf, "small"),
     "primal residual": Rule("driver._accuracy._ERROR_PER_PRIMAL", 0, "losses"),
     "dual residual": Rule("driver._accuracy._ERROR_PER_DUAL", 0, "masks"),
     "dual margin on few unknowns": Rule("driver._accuracy._FEW", 0, "matrices"),
     "margin on few unknowns": Rule("driver._accuracy._MANY", 0, "small"),
     "fastest rate": Rule(
-        SCHEMES + "_fourier.FourierScheme.calibration", Calibration(6, 0.12, fastest_rate=0), "deblurring"
+        X_STEPS + "_transform.TransformStep.calibration", Calibration(6, 0.12, fastest_rate=0), "deblurring"
     ),
-    "dual residual of y": Rule(SCHEMES + "_fused_steps._SPLIT_SHARE", 0, "coils"),
+    "dual residual of y": Rule(TERMS + "_penalty_steps._SPLIT_SHARE", 0, "coils"),
     "drifting pixels": Rule(SCHEMES + "_direct_fused._STEADY", 0, "losses"),
     "range of the result": Rule(SCHEMES + "_direct._LEAST_RANGE", 1, "small"),
-    "margin of each model": Rule(SCHEMES + "_direct_fused._SAFETY", defaultdict(lambda: 1), "large"),
+    "margin of each model": Rule("engines._models.ModelRecord.fused_safety", 1, "large"),
     "margin of IC behind an operator": Rule(
-        SCHEMES + "_dual_spectral.DualSpectral.calibration", Calibration(4, 0.12, 0.25), "masks"
+        X_STEPS + "_cosine.CosineStep.calibration", Calibration(4, 0.12, 0.25), "masks"
     ),
     "every pixel watched": Rule(SCHEMES + "_direct.DirectScheme._watches_every_pixel", False, "hot_spots"),
-    "start from the data": Rule(SCHEMES + "_fourier.FourierScheme._rough", InverseScheme._rough, "deblurring"),
+    "start from the data": Rule("restoration._working._continued_data", lambda problem: None, "deblurring"),
 }
 FOR_SPEED = {
     "Newton's method early": Rule(
-        "optimization._optimality.OptimalityCheck.finishes_early", lambda *_: False, "badly_scaled"
+        GENERAL + "_optimality.OptimalityCheck.finishes_early", lambda *_: False, "badly_scaled"
     ),
     "level objective": Rule("driver._accuracy._PATIENCE", inf, "extreme_inverse"),
     "data that determine x": Rule(SCHEMES + "_inverse.InverseScheme.determines_x", lambda self: False, "matrices"),
@@ -75,7 +74,7 @@ FOR_SPEED = {
     "gradient of counts": Rule(SCHEMES + "_direct._COUNTS_GRADIENT", 1e-3, "photon_counts"),
     "single precision's span": Rule("restoration._precision.REVOCABLE_SPAN", inf, "offsets"),
     "smaller share of the dual residual": Rule(
-        SCHEMES + "_inverse.InverseScheme.calibration", Calibration(4, 0.12, 0.25, 1.2, 1.0), "large_masks"
+        X_STEPS + "_diagonal.DiagonalStep.calibration", Calibration(4, 0.12, 0.25, 1.2, 1.0), "large_masks"
     ),
     "double precision if flat": Rule(SCHEMES + "_inverse._SINGLE_FLATNESS", inf, "extreme_inverse"),
     "double precision if slow": Rule(SCHEMES + "_inverse._SINGLE_PATIENCE", inf, "offsets"),
@@ -87,20 +86,20 @@ FOR_SPEED = {
     "unit of a flat ground": Rule("restoration._rescaled._FLAT", 0, "flat_ground"),
     "schedule of TV": Rule(SCHEMES + "_direct_fused._TV_SCALE", 4, "photographs"),
     "first step of y": Rule(SCHEMES + "_direct_fused._GAMMA_PER_RATIO", 0, "large"),
-    "load of q": Rule(SCHEMES + "_fused_steps._LOADS", (0.7, 0.7, 0.7), "large"),
+    "load of q": Rule(TERMS + "_penalty_steps._LOADS", (0.7, 0.7, 0.7), "large"),
     "least primal step": Rule(SCHEMES + "_direct_fused.LEAST_STEP", 0, "losses"),
     "relaxation of balanced steps": Rule(SCHEMES + "_direct_fused._BALANCED_RELAXATION", 1.95, "extreme_losses"),
     "penalty of the bounds": Rule(
-        SCHEMES + "_spectral_penalties.SpectralPenalties._follow_bounds", lambda self: None, "small"
+        TERMS + "_spectral_penalties.SpectralPenalties._follow_bounds", lambda self: None, "small"
     ),
-    "least step behind an operator": Rule(SCHEMES + "_dual_fused.LEAST_STEP", 0, "masks"),
-    "bias of random steps": Rule(SCHEMES + "_subsets.Subsets._dual_bias", 1, "scans"),
+    "least step behind an operator": Rule(X_STEPS + "_diagonal.LEAST_STEP", 0, "masks"),
+    "bias of random steps": Rule(X_STEPS + "_subsets._Subsets._bias", 1, "scans"),
     "exact prox of sampled data": Rule("restoration._forward.Forward.frame_bound", None, "large_masks"),
-    "larger theta for a sharp PSF": Rule(SCHEMES + "_fourier._SHARP_THETA", 1, "shaken"),
-    "theta rises only if needed": Rule(SCHEMES + "_fourier._LAGGING", 0, "deblurring"),
-    "theta follows the moves": Rule(SCHEMES + "_fourier._THETA_FOLLOWS", inf, "deblurring"),
-    "theta falls at once": Rule(SCHEMES + "_fourier._THETA_FALLS", 0, "deblurring"),
-    "largest theta": Rule(SCHEMES + "_fourier._LONGEST_WAVE", 1e-99, "extreme_inverse"),
+    "larger theta for a sharp PSF": Rule(X_STEPS + "_fourier._SHARP_THETA", 1, "shaken"),
+    "theta rises only if needed": Rule(TERMS + "_penalty._LAGGING", 0, "deblurring"),
+    "theta follows the moves": Rule(TERMS + "_penalty._THETA_FOLLOWS", inf, "deblurring"),
+    "theta falls at once": Rule(TERMS + "_penalty._THETA_FALLS", 0, "deblurring"),
+    "largest theta": Rule(X_STEPS + "_transform._LONGEST_WAVE", 1e-99, "extreme_inverse"),
     "restarts": Rule("splitting._balance._CIRCLING", 0, "hidden_column"),
     "caution of splits": Rule("splitting._balance._SPLIT_CAUTION", 1, "parallel_sums"),
     "better units": Rule("optimization.parallel_sum._fbf.has_ordinary_units", lambda c, scale: True, "parallel_sums"),

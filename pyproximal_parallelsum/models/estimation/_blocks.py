@@ -67,8 +67,8 @@ class Blocks:
         ramps = [grid - (side - 1) / 2 for grid, side in zip(grids, self.sides, strict=True) if side > 1]
         trends = self._transform(np.array([np.ones(grids.shape[1]), *ramps]))
         trends /= np.linalg.norm(trends, axis=1, keepdims=True)
-        self._ramps, self._gains = trends[1:], 1 - np.square(trends).sum(0)
-        self.kept = self._gains > 0.5
+        self._ramps, self._kept_shares = trends[1:], 1 - np.square(trends).sum(0)
+        self.kept = self._kept_shares > 0.5
         frequencies = [np.arange(side) / (side * width) for side, width in zip(self.sides, self._bins, strict=True)]
         self.radii = radii(frequencies).ravel()[self.kept]
         self.bands = np.digitize(binning * self.radii, BAND_EDGES)
@@ -105,7 +105,7 @@ class Blocks:
         for trend in self._ramps:
             reached = np.flatnonzero(abs(trend) > 1e-6)
             c[:, reached] -= trend[reached, None] * np.einsum("ckn,k->cn", c[:, reached], trend[reached])[:, None]
-        return c[:, self.kept] * np.sqrt(math.prod(self._bins) / self._gains[self.kept, None])
+        return c[:, self.kept] * np.sqrt(math.prod(self._bins) / self._kept_shares[self.kept, None])
 
     def by_band(self, values: NDArray) -> NDArray:
         """The means of one value for each frequency."""

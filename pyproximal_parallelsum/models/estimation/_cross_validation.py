@@ -10,12 +10,12 @@ from numpy.typing import NDArray
 
 from ...driver._clock import current_clock
 from ...driver._scheme_solver import run_scheme
-from ...operators._projector import Projector
-from ...restoration._choice import inverse_scheme
+from ...restoration._bulk import bulk_extent
 from ...restoration._forward import Forward
 from ...restoration._loss import Absolute, Counting, Loss, Squared
 from ...restoration._problem import ImageProblem
-from ...restoration.schemes._inverse import bulk_extent
+from ...restoration._working import rough_image
+from ...restoration.schemes._inverse import InverseScheme
 from ._descent import REACH, descend
 from ._held_out import block_sides, held_out, warn_of_unmarked_gaps
 from ._negative_light import MOST_NEGATIVE, darkest_possible, first_plausible, negative_share
@@ -30,7 +30,7 @@ _HOPELESS = 2 * MOST_NEGATIVE
 # Tuned on photographs, blurred, masked, projected and Fourier-sampled, each at three noise levels. The first guess is
 # a share of the noise in the loss's gradient. A stated noise adds to the score of weights over a step away from it.
 _FIRST_SHARE, _STEP, _PULL_OF_A_STATED_NOISE = 0.5, 2.5, 0.3
-_SHARES = {"tv": (1.0, 1.0), "ictv": (2.0, 1.2), "ic": (1.0, 1.5), "mic": (1.0, 1.5), "tgv": (1.0, 1.5)}
+_GRADIENT_OF_TV = 1.5  # its RMS on a noisy image, at a weight of 1
 _GROUP, _NEGLIGIBLE = 16, 2e-3  # held-out data that share one level of noise, and a gain of the score
 # Steps. A blur or a projection hides the fine errors of a small weight, so the best image has a larger weight than the
 # best prediction. This was the mean difference on the simulated blurs.
@@ -48,16 +48,16 @@ class _Score:
 
     def __init__(self, loss: Loss, held: NDArray) -> None:
         # A prediction of zero counts would cost Poisson's loss without limit, so its squared error is taken.
-        judge = Squared(loss.best, loss.weight) if isinstance(loss, Counting) else loss
+        judge = Squared(loss.data, loss.weight) if isinstance(loss, Counting) else loss
         self._judge, self._held = judge.mapped(lambda array: array[held]), held
         self._starts = np.arange(0, max(len(held) - _GROUP // 2, 1), _GROUP)
-        self._floor = self._by_group(np.full(len(held), LEAST_NOISE * (bulk_extent(abs(loss.best)) or 1.0)))
+        self._floor = self._by_group(np.full(len(held), LEAST_NOISE * (bulk_extent(abs(loss.data)) or 1.0)))
 
     def _by_group(self, residuals: NDArray) -> NDArray:
         return np.add.reduceat(self._judge.weighted_cost(residuals), self._starts)
 
     def __call__(self, prediction: NDArray) -> float:
-        return float(np.log1p(self._by_group(prediction[self._held] - self._judge.best) / self._floor).mean())
+        return float(np.log1p(self._by_group(prediction[self._held] - self._judge.data) / self._floor).mean())
 
 
 class _Trial(NamedTuple):
@@ -86,12 +86,12 @@ def complete_inverse(
     lacks_delta, stripes, noise, rough = math.isnan(problem.loss.steepest), problem.stripes, stated, None
     if noise is None and (lacks_delta or not has_weights or (stripes and stripes.weight is None)):
         assert isinstance(problem.source, Forward)
-        is_filled_in = ~problem.source.sees_x & (problem.loss.best == 0)
+        is_filled_in = ~problem.source.sees_x & (problem.loss.data == 0)
         noise = data_noise(problem.loss_without_stripes, data_shape, is_filled_in)
     problem = problem.without_ignored_data()
     if lacks_delta and noise is not None:
-        problem = with_delta(problem, noise, bulk_extent(abs(problem.loss.best)) or 1.0)
-    if not has_weights and noise is not None and not problem.with_weights((1, 1)).penalty.is_zero:
+        problem = with_delta(problem, noise, bulk_extent(abs(problem.loss.data)) or 1.0)
+    if not has_weights and noise is not None and (problem.model or not problem.with_weights((1, 1)).penalty.is_zero):
         with current_clock().searching():
             weights, rough = _cross_validate(problem, data_shape, noise, stated is not None, show, shown)
         problem = problem.with_weights(weights)
@@ -106,15 +106,15 @@ def _least_stripe_weight(problem: ImageProblem, axis: int) -> float:
 
     At this weight the two cost the same for a radius of two pixels. With a third of it, rods on the axis were lost.
     """
-    term, penalty = problem.source, problem.penalty
-    if not (isinstance(term, Forward) and isinstance(term.Op.Op, Projector)) or axis or penalty.is_zero:
+    source, penalty = problem.operator, problem.penalty
+    if not source.has_views or axis or penalty.is_zero:
         return 0.0
-    return min(penalty.normalised().weights) * penalty.typical_factor / (float(np.max(term.columns)) or math.inf)
+    return min(penalty.normalised().weights) * penalty.typical_factor / (float(np.max(source.columns)) or math.inf)
 
 
 def _slope_of_noise(loss: Loss, noise: float, is_stated: bool) -> float:
     """The deviation of a datum's gradient at weight 1. For the squared losses a weight is an inverse variance."""
-    spread = bulk_extent(abs(loss.best)) or 1.0
+    spread = bulk_extent(abs(loss.data)) or 1.0
     if loss.degree == 1:
         return loss.typical_weight**0.5 if isinstance(loss, Absolute) else loss.curvature(spread) ** 0.5
     noise *= math.sqrt(loss.typical_weight) if isinstance(loss, Squared) and not is_stated else 1.0
@@ -126,15 +126,14 @@ def _cross_validate(
 ) -> tuple[tuple[float, float], NDArray | None]:
     """Return the weights, and a rough result for them. ``noise`` is the deviation of that on the data."""
     problem = replace(problem, loss=problem.loss_without_stripes, stripes=None)
-    term, loss = problem.source, problem.loss
-    assert isinstance(term, Forward)
-    warn_of_unmarked_gaps(term, loss)
-    first = _first_weights(problem, term, _slope_of_noise(loss, noise, is_stated))
-    held, weight = held_out(term, loss), np.ones(loss.best.shape) * (1.0 if loss.weight is None else loss.weight)
+    source, loss = problem.operator, problem.loss
+    warn_of_unmarked_gaps(source, loss)
+    first = _first_weights(problem, source, _slope_of_noise(loss, noise, is_stated))
+    held, weight = held_out(source, loss), np.ones(loss.data.shape) * (1.0 if loss.weight is None else loss.weight)
     weight[held] = 0
     training, score_of = replace(problem, loss=replace(loss, weight=weight)), _Score(loss, held)
-    discrepancy = _discrepancy(term, loss, weight > 0, shape, noise if is_stated else None)
-    clock, darkest, trials = current_clock(), darkest_possible(problem, term), dict[float, _Trial]()
+    discrepancy = _discrepancy(source, loss, weight > 0, shape, noise if is_stated else None)
+    clock, darkest, trials = current_clock(), darkest_possible(problem, source), dict[float, _Trial]()
 
     def weights(k: float) -> tuple[float, float]:
         return first[0] * _STEP**k, first[1] * _STEP**k
@@ -146,12 +145,12 @@ def _cross_validate(
 
     def trial(k: float) -> _Trial:
         if k not in trials and not (trials and clock.is_up):
-            scheme = inverse_scheme(training.with_weights(weights(k)), _TRIAL_ACCURACY, nearest(k))
+            scheme = InverseScheme(training.with_weights(weights(k)), _TRIAL_ACCURACY, nearest(k))
             x, solver = run_scheme(scheme, _TRIAL_ACCURACY, _TRIAL_ITERATIONS // 3, warns=False, clock=clock)
             early = negative_share(x[shown], darkest)
             x = solver.run(x, _TRIAL_ITERATIONS) if early < _HOPELESS else x
             if not (trials and clock.is_up):  # one that was cut short is no rival for the others
-                prediction, negative = term.forward(problem.channels.split(x)), negative_share(x[shown], darkest)
+                prediction, negative = source.forward(problem.channels.split(x)), negative_share(x[shown], darkest)
                 trials[k] = _Trial(x, score_of(prediction), min(early, negative), *discrepancy(x, prediction))
                 if show:
                     line = f"Trial {len(trials)}: weight {weights(k)[0]:.4g}, held-out score {trials[k].score:.4f}"
@@ -169,38 +168,42 @@ def _cross_validate(
         start -= 1
     if start < 0 or trials[start].score == min(each.score for each in trials.values()):
         best = start + descend(lambda k: risk(start + k), _NEGLIGIBLE)
-        best += _BEYOND_PREDICTION * (max(block_sides(term)[1]) > 1)
+        best += _BEYOND_PREDICTION * (max(block_sides(source)[1]) > 1)
     return weights(best), nearest(best)
 
 
 def _discrepancy(
-    term: Forward, loss: Loss, is_fitted: NDArray, shape: tuple[int, ...], noise: float | None
+    source: Forward, loss: Loss, is_fitted: NDArray, shape: tuple[int, ...], noise: float | None
 ) -> Callable[[NDArray, NDArray], tuple[float, float]]:
     """For a result and its prediction: how much of the data it leaves unexplained, and how much of that can be noise.
 
     Held-out data cannot show that an oscillation is erased, since no result predicts one. This is only for operators of
     even gain: behind others, what is left may be an error of the model, which must not be fitted.
     """
-    is_measured = loss.is_seen & term.sees_x & (loss.best != 0)
+    is_measured = loss.is_seen & source.sees_x & (loss.data != 0)
     is_fitted = is_fitted & is_measured
     is_plain = isinstance(loss, Squared) and (loss.weight is None or np.ptp(loss.weight[loss.weight > 0]) == 0)
-    if not (is_plain and is_fitted.any() and (gain := term.even_gain)):
+    if not (is_plain and is_fitted.any() and (gain := source.even_gain)):
         return lambda x, prediction: (1.0, math.inf)
     most = most_data_noise(loss, shape, is_measured) if noise is None else noise / math.sqrt(loss.typical_weight)
 
     def discrepancy(x: NDArray, prediction: NDArray) -> tuple[float, float]:
         least = _TRIAL_ACCURACY * gain * float(np.ptp(x.real)) or most or 1.0  # that a rough result can show
-        return max(math.sqrt(np.mean(abs(prediction - loss.best)[is_fitted] ** 2)), least), max(most, least)
+        return max(math.sqrt(np.mean(abs(prediction - loss.data)[is_fitted] ** 2)), least), max(most, least)
 
     return discrepancy
 
 
-def _first_weights(problem: ImageProblem, term: Forward, slope: float) -> tuple[float, float]:
+def _first_weights(problem: ImageProblem, source: Forward, slope: float) -> tuple[float, float]:
     loss = problem.loss
     weight = 1.0 if loss.weight is None else loss.weight
-    random, count = np.random.default_rng(1), min(1 + SAMPLE_PIXELS // problem.penalty.geometry.size, 16)
-    gradients = [term.adjoint(np.sqrt(weight) * random.choice([-1.0, 1.0], loss.best.shape)) for _ in range(count)]
-    alpha = _FIRST_SHARE * slope * math.sqrt(np.mean(np.square(gradients)) * problem.penalty.geometry.channels)
+    random, count = np.random.default_rng(1), min(1 + SAMPLE_PIXELS // problem.penalty.form.size, 16)
+    gradients = [source.adjoint(np.sqrt(weight) * random.choice([-1.0, 1.0], loss.data.shape)) for _ in range(count)]
+    alpha = _FIRST_SHARE * slope * math.sqrt(np.mean(np.square(gradients)) * problem.penalty.form.channels)
+    if problem.model:  # the weight that gives it the gradient which TV would have
+        rough, noise = rough_image(problem)[0], alpha / loss.curvature(bulk_extent(abs(loss.data)) or 1.0)
+        gradient = sum(term.weighted(1).gradient(rough, noise) for term in problem.model)
+        return (_GRADIENT_OF_TV * alpha / gradient if gradient else 1.0,) * 2
     per_unit = replace(problem.penalty, weights=(1.0, 1.0)).normalised().weights
-    first, second = _SHARES[problem.penalty.model]
+    first, second = problem.penalty.form.record.first_weights
     return first * alpha / per_unit[0], second * alpha / per_unit[1]

@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from ...driver._accuracy import ACCURACY
 from ...driver._scheme_solver import run_scheme
-from ...engines._geometry import Geometry
+from ...engines._penalty_form import PenaltyForm
 from ...restoration._choice import denoising_scheme
 from ...restoration._loss import Absolute
 from ...restoration._penalty import Penalty
@@ -25,15 +25,15 @@ _AT_THE_ENDS = 0.6  # if this share of the impulses has the least or greatest va
 
 def without_impulses(tiles: ImageProblem) -> tuple[NDArray, NDArray]:
     """The data of a sample with its impulses replaced, and a mask of them. Channels are searched one by one."""
-    b, geometry = tiles.loss.best, tiles.penalty.geometry
+    b, form = tiles.loss.data, tiles.penalty.form
     is_seen = np.broadcast_to(tiles.loss.is_seen, b.shape)
-    ones, apart = (1.0,) * geometry.ndim, (1, -1, *geometry.grid)
+    ones, apart = (1.0,) * form.ndim, (1, -1, *form.grid)
     loss = Absolute(b.reshape(apart), None if is_seen.all() else is_seen.reshape(apart).astype(float))
-    alpha = (2 / geometry.ndim) ** 0.75  # such a TV removes nearly every impulse, and some detail with them
-    penalty = Penalty(Geometry("tv", geometry.dims, 1, True, ones, ones), (alpha, alpha))
+    alpha = (2 / form.ndim) ** 0.75  # such a TV removes nearly every impulse, and some detail with them
+    penalty = Penalty(PenaltyForm("tv", form.dims, 1, True, ones, ones), (alpha, alpha))
     rescaled = Rescaled(on_tiles(loss, penalty, (-math.inf, math.inf)), ACCURACY)
     smooth = run_scheme(denoising_scheme(rescaled, "fused"), 0, _ITERATIONS)[0].reshape(b.shape)
-    jumps, window = abs(b - smooth) * is_seen, (1, 1, *(5,) * geometry.ndim)
+    jumps, window = abs(b - smooth) * is_seen, (1, 1, *(5,) * form.ndim)
     deviation = float(np.quantile(jumps[is_seen], 0.6)) / 0.6
     floor = max(_DEVIATIONS * deviation, _LEAST_JUMP * rescaled.unit)
     local = ndimage.uniform_filter(np.minimum(jumps, floor), window)

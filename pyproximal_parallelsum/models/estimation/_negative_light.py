@@ -9,8 +9,6 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from ...operators._convolution import Convolution
-from ...operators._imaging import GaussianBlur
 from ...restoration._forward import Forward
 from ...restoration._problem import ImageProblem
 from ._descent import REACH, warn_of_the_edge
@@ -22,15 +20,15 @@ MOST_NEGATIVE = 0.15
 _STRIDE = 2
 
 
-def darkest_possible(problem: ImageProblem, term: Forward) -> float:
+def darkest_possible(problem: ImageProblem, source: Forward) -> float:
     """The level below which x cannot be, if the data show bright things blurred on a dark ground. Else -inf."""
     loss = problem.loss
-    if not isinstance(term.Op.Op, Convolution | GaussianBlur) or not term.adds_up_pixels or np.iscomplexobj(loss.best):
+    if not hasattr(source.Op.Op, "as_periodic_grid") or not source.adds_up_pixels or np.iscomplexobj(loss.data):
         return -math.inf
-    seen = loss.best[np.broadcast_to(loss.is_seen, loss.best.shape)]
+    seen = loss.data[np.broadcast_to(loss.is_seen, loss.data.shape)]
     least, extent = float(seen.min()), float(np.ptp(seen))
     is_dark = max(np.median(seen) - least, -least) < _DARK_GROUND * extent
-    return min(least, 0.0) / float(np.max(term.rows)) if is_dark else -math.inf
+    return min(least, 0.0) / float(np.max(source.rows)) if is_dark else -math.inf
 
 
 def negative_share(x: NDArray, darkest: float) -> float:
@@ -40,7 +38,7 @@ def negative_share(x: NDArray, darkest: float) -> float:
 
 
 def first_plausible(share: Callable[[int], float]) -> float:
-    """The least k from 0 on whose share of negative light is bearable, found by long strides and interpolation."""
+    """The least k from 0 on whose share of negative light is within the limit, by strides and interpolation."""
     k = 0
     while share(k) > MOST_NEGATIVE:
         if k >= REACH:

@@ -136,7 +136,7 @@ def _fit(tiles: NDArray, scale: NDArray, is_repaired: NDArray) -> Noise:
 
 def data_noise(loss: Loss, shape: tuple[int, ...], is_filled_in: NDArray) -> float:
     """The deviation of white noise on an operator's data, which have this shape."""
-    values = loss.best.reshape(1, 1, *shape)
+    values = loss.data.reshape(1, 1, *shape)
     gaps = np.where(loss.is_seen & ~is_filled_in, 1.0, np.nan).reshape(values.shape)
     parts = (values.real, values.imag) if np.iscomplexobj(values) else (values,)
     return math.hypot(*(white_deviation(part, np.where(_constant_areas(part), np.nan, gaps)) for part in parts))
@@ -144,9 +144,9 @@ def data_noise(loss: Loss, shape: tuple[int, ...], is_filled_in: NDArray) -> flo
 
 def most_data_noise(loss: Loss, shape: tuple[int, ...], is_measured: NDArray) -> float:
     """An upper bound on the deviation of noise that is equally strong in all data."""
-    if np.iscomplexobj(loss.best):
-        return float(np.quantile(abs(loss.best[is_measured]), QUIETEST)) / math.sqrt(-math.log1p(-QUIETEST))
-    return _least_white(loss.best.reshape(1, 1, *shape), np.where(is_measured, 1.0, np.nan).reshape(1, 1, *shape))
+    if np.iscomplexobj(loss.data):
+        return float(np.quantile(abs(loss.data[is_measured]), QUIETEST)) / math.sqrt(-math.log1p(-QUIETEST))
+    return _least_white(loss.data.reshape(1, 1, *shape), np.where(is_measured, 1.0, np.nan).reshape(1, 1, *shape))
 
 
 def _least_white(tiles: NDArray, scale: NDArray) -> float:

@@ -30,9 +30,9 @@ class Sample:
         (least, most), (low, high), tiles = image.bulk, image.extremes, sample_problem(problem)
         self.unit, loss = most - least or high - low or 1.0, tiles.loss
         if not isinstance(loss, Counting):
-            loss = replace(loss, best=loss.best.clip(least - _FARTHEST * self.unit, most + _FARTHEST * self.unit))
+            loss = replace(loss, data=loss.data.clip(least - _FARTHEST * self.unit, most + _FARTHEST * self.unit))
         self.tiles = on_tiles(loss, tiles.penalty, problem.bounds)
-        self.target, self.is_impulse = loss.best, np.zeros(loss.best.shape, bool)
+        self.target, self.is_impulse = loss.data, np.zeros(loss.data.shape, bool)
         if isinstance(loss, Absolute | Huber):
             self.target, self.is_impulse = without_impulses(self.tiles)
         parts = math.sqrt(1 + problem.channels.is_complex)  # a complex value's variance is shared by its two parts

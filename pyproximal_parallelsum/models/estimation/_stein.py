@@ -33,9 +33,6 @@ _PROBE, _WIDE_PROBE = 0.05, 0.3
 LEAST_NOISE = 1e-3  # of the range: data without noise still have the error of the model
 _NO_NOISE = 1e-6  # of the range: the rounding of single precision
 _HUBER = 1.345  # deviations: Huber's threshold for 95% efficiency on Gaussian noise
-# Tuned on photographs, and on videos made from them: enough iterations to rank weights. A quarter fewer lost
-# up to 0.8 dB on single photographs.
-_TRIAL_ITERATIONS = {"tv": 32, "mic": 64, "tgv": 100, "ictv": 80}
 _NEGLIGIBLE = 5e-4  # of the noise's variance: about a hundredth of a decibel
 _LAST_RATIO = 2  # steps, beyond which only the cheaper of the two terms is left
 _WITHOUT_CURVATURE = 2  # a factor on the iterations
@@ -110,9 +107,9 @@ class _Risk:
             shift = np.maximum(shift, -twice.counts)
             twice = replace(twice, counts=twice.counts + shift)
         penalty = replace(penalty, map=None if penalty.map is None else _twice(penalty.map[None])[0])
-        self._problem = on_tiles(replace(twice, best=twice.best + shift), penalty, sample.tiles.bounds)
+        self._problem = on_tiles(replace(twice, data=twice.data + shift), penalty, sample.tiles.bounds)
         effort = 1 if isinstance(loss, Squared) and np.all(loss.is_seen) else _WITHOUT_CURVATURE
-        self._iterations = round(effort * _TRIAL_ITERATIONS[penalty.model])
+        self._iterations = round(effort * penalty.form.record.trial_iterations)
         self._last: DirectScheme | None = None
 
     def __call__(self, weights: tuple[float, float], effort: float) -> float:
@@ -132,16 +129,16 @@ def _twice(array: NDArray) -> NDArray:
 def _search(sample: Sample, loss: Loss) -> tuple[float, float]:
     penalty = sample.tiles.penalty
     if penalty.model == "ic":  # its best weights are MIC's (Chen et al., 2021, table 1), and MIC is far cheaper to try
-        penalty = replace(penalty, geometry=replace(penalty.geometry, model="mic"))
-    geometry, risk_at = penalty.normalised().geometry, _Risk(sample, loss, penalty)
+        penalty = replace(penalty, form=replace(penalty.form, model="mic"))
+    form, risk_at = penalty.normalised().form, _Risk(sample, loss, penalty)
     first, grid = sample.noise.strength, _FOR_NOISE
     if isinstance(loss, Absolute) or sample.is_impulse.any():  # what counts is the loss's gradient at an impulse
         first = 0.7 * loss.steepest * loss.typical_weight / (sample.unit * loss.curvature(sample.unit))
         grid = _FOR_IMPULSES
-    gains = geometry.gains
+    scales = form.scales
     if penalty.model == "ictv":
-        first, grid, gains = 1.8 * first, _FOR_VIDEO, geometry.second_gains
-    first *= (0.8 * math.sqrt(geometry.channels) if geometry.isotropic else 0.65) * (2 / sum(gains)) ** 0.75
+        first, grid, scales = 1.8 * first, _FOR_VIDEO, form.second_scales
+    first *= (0.8 * math.sqrt(form.channels) if form.isotropic else 0.65) * (2 / sum(scales)) ** 0.75
 
     def weights(strength: float, ratio: float) -> tuple[float, float]:
         return _in_user_units(sample, loss, *grid.weights(first, strength, ratio))

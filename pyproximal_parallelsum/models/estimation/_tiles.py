@@ -36,12 +36,12 @@ def sample_problem(problem: ImageProblem) -> ImageProblem:
 
     A small image is taken whole. Of a large one, the tiles are spread evenly over where it is not constant.
     """
-    channels, geometry = problem.channels, problem.penalty.geometry
+    channels, form = problem.channels, problem.penalty.form
 
     def batched(array: NDArray) -> NDArray:
-        return array if len(geometry.dims) > geometry.ndim else array[:, None]
+        return array if len(form.dims) > form.ndim else array[:, None]
 
-    values = batched(channels.arranged(problem.loss.best))
+    values = batched(channels.arranged(problem.loss.data))
     candidates = candidate_tiles(values.shape[1:])
     places = chosen_tiles(candidates, [_varies(values[:, *place][:, 0]) for place in candidates.places()]).places()
 
@@ -60,8 +60,8 @@ def sample_problem(problem: ImageProblem) -> ImageProblem:
 
 def on_tiles(loss: Loss, penalty: Penalty, bounds: tuple[float, float]) -> ImageProblem:
     """The denoising problem of a loss whose arrays have the shape ``(channels, tiles, *sides)``."""
-    channels = Channels(loss.best.shape, 0, 1, False, "tiles")
-    penalty = replace(penalty, geometry=replace(penalty.geometry, dims=channels.dims))
+    channels = Channels(loss.data.shape, 0, 1, False, "tiles")
+    penalty = replace(penalty, form=replace(penalty.form, dims=channels.dims))
     return ImageProblem(Image(loss, channels, np.dtype(float), "image"), loss, penalty, bounds)
 
 

@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike, NDArray
 from ...arrays._checks import check_choice
 from ...driver._scheme import Scheme
 from ...restoration._channels import Channels
-from ...restoration._choice import inverse_scheme
 from ...restoration._data import non_negative
 from ...restoration._prior import check_pair
 from ...restoration._problem import ImageProblem, ProblemOptions
 from ...restoration._rescaled import Rescaled
+from ...restoration.schemes._inverse import InverseScheme
 from ...typing import Boundary, Dims, Vector, Weight
 from .._blurred import Deconvolution, check_psf
 from ..estimation._cross_validation import complete_inverse
@@ -134,7 +134,7 @@ class _NewScheme:
             psf = psf.take(piece.origin[batch] + np.arange(piece.image.shape[batch]), batch)
         piece = piece if self.boundary == "unknown" else self._without_data_at_cuts(piece.with_mask_as_weights())
         problem, shown = _pose(piece, psf, self.boundary, self.weight, self.options)
-        scheme = inverse_scheme(problem, tol, None, shown)
+        scheme = InverseScheme(problem, tol, None, shown)
         scheme.least_range = self.extent
         return scheme, shown
 

@@ -28,9 +28,9 @@ def needed_overlap(tiles: Rescaled, tol: float) -> list[int]:
     """For each axis of the grid."""
     penalty, loss = tiles.penalty, tiles.problem.loss
     if penalty.is_zero:
-        return [0] * penalty.geometry.ndim
+        return [0] * penalty.form.ndim
     (alpha1, alpha2), factor = penalty.weights, penalty.largest_factor
-    if penalty.geometry.splits_image:
+    if penalty.form.splits_image:
         warn(
             f"model {penalty.model!r} couples pixels that are far apart, so no overlap makes blocks keep the promise "
             "of tol: use 'mic', 'tgv' or 'tv', or solve the whole image"
@@ -43,13 +43,13 @@ def needed_overlap(tiles: Rescaled, tol: float) -> list[int]:
     strength += _PER_RATIO * max(min(alpha2 / alpha1, _SECOND_IDLE) - _LOCAL_RATIO, 0) * min(alpha1 / _FAINT, 1)
     reach = _LEAST + factor * (_PER_TV_WEIGHT * alpha1 if penalty.model == "tv" else strength)
     reach *= math.sqrt(ACCURACY / (tol or ACCURACY))
-    return [max(math.ceil(reach * gain), _LEAST // 2) for gain in penalty.geometry.gains]
+    return [max(math.ceil(reach * scale), _LEAST // 2) for scale in penalty.form.scales]
 
 
 def overlap_for_blur(tiles: Rescaled, psfs: NDArray, tol: float) -> list[int]:
     """The same behind these PSFs, of shape ``(channels, batch, *grid)``."""
     smoothing = min(tiles.penalty.weights) * tiles.problem.penalty.typical_factor / _TYPICAL_SLOPE
-    strengths, tail = smoothing * np.square(tiles.penalty.geometry.gains), _TAIL * (tol or ACCURACY)
+    strengths, tail = smoothing * np.square(tiles.penalty.form.scales), _TAIL * (tol or ACCURACY)
     depths, psfs = needed_overlap(tiles, tol), psfs.reshape(-1, *psfs.shape[2:])
     for axis, length in enumerate(psfs.shape[1:]):
         depths[axis] += length // 2 + _BEYOND_LINEAR * max(_wiener_reach(psf, axis, strengths, tail) for psf in psfs)

@@ -124,7 +124,7 @@ def _meetings(tiles: Tiles, origin: NDArray, shape: tuple[int, ...]) -> Iterator
 
 def _glance(channels: Channels, candidates: Tiles, options: ProblemOptions, piece: Piece) -> _Glance:
     problem, origin = piece.problem(None, options), _arranged(channels, piece.origin)
-    loss, values = problem.loss, batched(channels, problem.loss.best)
+    loss, values = problem.loss, batched(channels, problem.loss.data)
     seen = np.broadcast_to(True, values.shape) if loss.weight is None else batched(channels, loss.weight) > 0
     statistics = loss.least_weight, problem.penalty.largest_factor
     if not seen.any():

@@ -7,8 +7,6 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from ...arrays._warnings import warn
-from ...operators._projector import Projector
-from ...restoration._forward import Forward
 from ...restoration._problem import ImageProblem
 from ._air import wrong_air
 
@@ -19,18 +17,18 @@ _WIDENING = 1.5  # of the detector, for an object whose end it does not show
 
 
 def warn_if_scan_does_not_fit(problem: ImageProblem, x: NDArray) -> None:
-    term, loss = problem.source, problem.loss_without_stripes
-    if not (isinstance(term, Forward) and isinstance(Op := term.Op.Op, Projector)) or np.iscomplexobj(x):
+    source, loss, Op = problem.operator, problem.loss_without_stripes, problem.operator.Op.Op
+    if Op is None or not source.has_views or np.iscomplexobj(x):
         return
     shape, side = (len(Op.angles), -1, Op.dimsd[-1]), min(Op.dims[-2:])
     if min(side, shape[-1]) < 16:
         return
     # The mean of a stack is the scan of its mean slice, and the median passes over dead columns.
-    data = ndimage.median_filter((loss.best * loss.is_seen).reshape(shape).mean(1), (1, 5), mode="mirror")
+    data = ndimage.median_filter((loss.data * loss.is_seen).reshape(shape).mean(1), (1, 5), mode="mirror")
     if message := wrong_air(data):
         warn(message)
         return
-    misses = term.gains.reshape(shape)[:, 0] == 0
+    misses = source.row_sums.reshape(shape)[:, 0] == 0
     is_matter = data > max(_MATTER * np.quantile(data, 0.99), -2 * data.min())
     is_cut = is_matter[:, [0, -1]].any()
     if np.count_nonzero(is_matter & misses) > 2 or (is_cut and _has_rim(x.reshape(-1, *Op.dims[-2:]).mean(0))):

@@ -1,6 +1,7 @@
 """Whose code an object is."""
 
 import inspect
+from typing import Any
 
 PACKAGE = __name__.partition(".")[0]
 _PRODUCTS = {"matvec", "rmatvec", "_matvec", "_rmatvec"}
@@ -29,3 +30,9 @@ def is_well_behaved(Op: object) -> bool:
             seen.add(id(part))
             parts += vars(part).values() if hasattr(part, "matvec") else ()
     return True
+
+
+def offered(Op: object, method: str) -> Any:
+    """What a method says of an operator's structure. It is ``None`` if a subclass has changed the products since."""
+    owner = next((cls for cls in type(Op).__mro__ if {method, *_PRODUCTS} & vars(cls).keys()), object)
+    return getattr(Op, method)() if method in vars(owner) and not _PRODUCTS & vars(Op).keys() else None

@@ -7,11 +7,8 @@ from numpy.typing import NDArray
 from pylops import LinearOperator
 
 from ...arrays._vectors import seeded_like
-from .._convolution import Convolution
-from .._imaging import Downsample, GaussianBlur
 from .._linear import Linear
 from .._norms import Map
-from .._projector import Projector
 from ._kinds import kind_of
 
 _STACKS = {"VStack": pylops.VStack, "HStack": pylops.HStack, "BlockDiag": pylops.BlockDiag}
@@ -42,8 +39,7 @@ def squares(Op: LinearOperator) -> LinearOperator:
         return left @ right if kind == "_ProductLinearOperator" else left + right
     signs = np.sign(seeded_like(np.empty(Op.shape[1]), seed=6))
     total = float(np.sum(abs(Linear(Op, "A", signs, "x").matvec(signs)) ** 2))  # on average, the sum of the squares
-    is_blur = isinstance(Op, Convolution) and not np.iscomplexobj(Op.psf) and Op.psf.min() >= 0
-    if is_blur or kind in ("Identity", "Restriction") or isinstance(Op, Projector | GaussianBlur | Downsample):
+    if kind in ("Identity", "Restriction") or getattr(Op, "has_no_negatives", False):
         factor = total / (float(np.sum(Op.matvec(np.ones(Op.shape[1])).real)) or 1.0)
         sums = _from_maps(lambda x: factor * Op.matvec(x).real, lambda y: factor * Op.rmatvec(y).real, Op.shape)
         return sums if kind else sums + _flat(_WEAKLY_SEEN * total, Op.shape)

@@ -17,7 +17,8 @@ from .._duality import duality_gap, feasible_slope
 from .._loss import Absolute, Counting, Huber
 from .._precision import working_precision
 from .._rescaled import Rescaled
-from ._scheme import AnyEngine, ImageScheme
+from .._working import AnyEngine
+from ._scheme import ImageScheme
 
 # The gradient of a rescaled loss without gaps at a pixel that is far off, at least. Poisson's is about its curvature:
 # on photographs with peaks of 5 to 200, the error was under four times the dual residual.
@@ -31,7 +32,7 @@ class DirectScheme(ImageScheme):
     def __init__(self, rescaled: Rescaled, safety: float) -> None:
         super().__init__(rescaled.problem)
         self.rescaled, self.penalty, self.is_exact = rescaled, rescaled.penalty, rescaled.is_trivial
-        self.geometry, weights, loss = self.penalty.geometry, self.penalty.weights, rescaled.problem.loss
+        self.form, weights, loss = self.penalty.form, self.penalty.weights, rescaled.problem.loss
         self._fields, self._last_x = rescaled.optional_fields(), np.zeros(0)
         self._last_y: Vector = None
         self._fit = None if loss.is_plain else loss.kernel_fit(rescaled.unit)
@@ -44,13 +45,13 @@ class DirectScheme(ImageScheme):
         self._dual_unit = max(min(weights), rescaled.modulus, of_loss, 1e-300)
         self.calibration = replace(self.calibration, safety=safety)
         span = max(rescaled.span, abs(np.clip(0, *rescaled.bounds)))
-        self.dtype = working_precision(rescaled.accuracy, self.geometry.ndim, span, is_revocable=False)
+        self.dtype = working_precision(rescaled.accuracy, self.form.ndim, span, is_revocable=False)
 
     def _new_engine(self, kind: type[AnyEngine], **extra: Any) -> AnyEngine:
         """One that holds the problem, and x at its start."""
         rescaled, count = self.rescaled, len(self._fields)
-        rescaled.image.check_memory(kind.fields_needed(self.geometry, self.dtype) + count, self.dtype.itemsize)
-        engine = kind(self.geometry, self.dtype, tuple(self._fields), self._fit, **extra)
+        rescaled.image.check_memory(kind.fields_needed(self.form, self.dtype) + count, self.dtype.itemsize)
+        engine = kind(self.form, self.dtype, tuple(self._fields), self._fit, **extra)
         rescaled.load(engine.b, engine.x, engine.solution)
         if rescaled.start is not None:
             engine.x[...] = engine.solution[...] = rescaled.start
@@ -78,7 +79,7 @@ class DirectScheme(ImageScheme):
         """Beside a far outlier y has a long way to go, and x rests until it has arrived."""
         if not self.rescaled.has_far_outliers or self.penalty.model == "tv":
             return 0.0
-        old, self._last_y = self._last_y, self.engine.read("y").ravel()
+        old, self._last_y = self._last_y, self.read("y").ravel()
         return distance(self._last_y, old) / self._last_y.size**0.5
 
     def _can_inherit(self, earlier: "DirectScheme") -> bool:
@@ -87,7 +88,7 @@ class DirectScheme(ImageScheme):
             return False
         # After a large change of scale, what the earlier run left would be a worse start than none.
         is_similar = 0.1 < earlier.rescaled.unit / self.rescaled.unit < 10
-        return is_similar and earlier.dtype == self.dtype and earlier.geometry == self.geometry
+        return is_similar and earlier.dtype == self.dtype and earlier.form == self.form
 
     def _carry_over(
         self, earlier: "DirectScheme", engine: FusedEngine | SpectralEngine, primal: list[NDArray], dual: list[NDArray]
@@ -108,7 +109,7 @@ class DirectScheme(ImageScheme):
 
     def sample_solution(self, field: NDArray | None = None) -> NDArray:
         if self._watches_every_pixel:
-            return (self.engine.solution if field is None else field).flatten()
+            return (self.solution if field is None else field).flatten()
         return super().sample_solution(field)
 
     @cached_property
@@ -117,18 +118,18 @@ class DirectScheme(ImageScheme):
 
     @property
     def x(self) -> NDArray:
-        return self.rescaled.restore(self.engine.solution if self.iterations and not self.is_exact else None)
+        return self.rescaled.restore(self.solution if self.iterations and not self.is_exact else None)
 
     def split(self) -> NDArray | None:
-        y = self.rescaled.whole_split(None if self.penalty.model == "tv" else self.engine.read("y"))
+        y = self.rescaled.whole_split(None if self.penalty.model == "tv" else self.read("y"))
         if y is not None and self.is_exact and self.penalty.weights[0] > 0:  # the second term is free, and takes all
             y = self.penalty.as_split(self.rescaled.field(self.x))
         return None if y is None else self.rescaled.unit * self.problem.penalty.split_unit * y.astype(float)
 
     def _final_duals(self) -> tuple[NDArray, NDArray | None]:
         """p and q, for the duality gap. This may move the engine on."""
-        return self.engine.read("p"), None if self.penalty.model == "tv" else self.engine.read("q")
+        return self.read("p"), None if self.penalty.model == "tv" else self.read("q")
 
     def duality_gap(self, x: NDArray, y: NDArray | None) -> float | None:
-        slope = np.zeros(self.geometry.shape) if self.is_exact else feasible_slope(self.penalty, *self._final_duals())
+        slope = np.zeros(self.form.shape) if self.is_exact else feasible_slope(self.penalty, *self._final_duals())
         return duality_gap(self.rescaled, x, y, self.rescaled.dual_unit * slope)

@@ -10,15 +10,13 @@ from ...driver._accuracy import Residuals
 from ...engines._fused import FusedEngine
 from ...splitting._steps import LAST_ADAPTATION
 from .._rescaled import Rescaled
+from ..terms._penalty_steps import LEAST_STEP, FusedSteps
 from ._direct import DirectScheme
-from ._fused_steps import LEAST_STEP, FusedSteps
 
 _RELAXATION = 1.95
 _SCALE, _TV_SCALE = 4, 2.5  # of τ's schedule. On 150 random problems TV's own saved 13% of the iterations.
 # y has the size of the image's slope and its duals that of the weights, so small weights need a longer first step.
 _FIRST_GAMMA, _GAMMA_PER_RATIO = 0.1, 0.02
-# On IC the error falls in stages with long stalls between, which the estimate cannot see past.
-_SAFETY = {"tv": 1.0, "mic": 1.4, "tgv": 1.4, "ic": 10.0, "ictv": 3.0}
 # Tuned on photographs with impulses, counts, gaps and uneven weights. From this modulus on, the schedule is the faster.
 # Otherwise τ starts at a multiple of slope / weight.
 _FIRM, _FIRST_STEP, _BALANCED_RELAXATION = 0.3, 0.2, 1.8
@@ -34,7 +32,7 @@ class DirectFused(DirectScheme):
 
     def __init__(self, rescaled: Rescaled, earlier: DirectScheme | None = None) -> None:
         penalty = rescaled.penalty
-        super().__init__(rescaled, _SAFETY[penalty.model])
+        super().__init__(rescaled, penalty.form.record.fused_safety)
         if isinstance(earlier, DirectFused) and self._can_inherit(earlier):
             self.engine = engine = earlier.engine
             self._carry_over(earlier, engine, [engine.variable("y")], [engine.variable("p"), engine.variable("q")])
@@ -81,7 +79,7 @@ class DirectFused(DirectScheme):
         gradient = move / (self._relaxation * float(taus.sum()))
         drifting = self._drifting(gradient) if self._has_flat_directions else 0.0
         if adapts and self._tau is not None:
-            pixels = report.duals.size / self.geometry.ndim
+            pixels = report.duals.size / self.form.ndim
             tau = self._steps.balanced(self._tau, norm(move) * math.sqrt(pixels / x.size), report)
             tau = max(tau, min(2 * self._tau, self._natural_step)) if drifting > self.rescaled.accuracy**2 else tau
             self._tau = max(tau, LEAST_STEP * self._natural_step / self.iterations)

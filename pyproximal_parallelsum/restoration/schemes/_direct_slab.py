@@ -21,8 +21,8 @@ class DirectSlab(DirectFused):
     def __init__(self, rescaled: Rescaled, slab: Slab) -> None:
         self._slab = slab
         super().__init__(rescaled)
-        self.geometry = replace(self.geometry, dims=slab.dims)
-        self.size = self.geometry.size
+        self.form = replace(self.form, dims=slab.dims)
+        self.size = self.form.size
 
     def _loaded_engine(self, kind: type[FusedEngine] = SlabEngine, **extra: object) -> FusedEngine:
         return self._slab.ranks.each(partial(super()._loaded_engine, kind, slab=self._slab))

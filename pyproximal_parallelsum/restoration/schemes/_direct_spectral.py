@@ -6,10 +6,9 @@ from ...arrays._vectors import norm
 from ...driver._accuracy import Calibration, Residuals
 from ...engines._spectral import SpectralEngine
 from .._rescaled import Rescaled
+from ..terms._spectral_penalties import SpectralPenalties
+from ..terms._term import RELAXATION
 from ._direct import DirectScheme
-from ._spectral_penalties import SpectralPenalties
-
-ADMM_RELAXATION = 1.8
 
 
 class DirectSpectral(DirectScheme):
@@ -18,8 +17,9 @@ class DirectSpectral(DirectScheme):
 
     def __init__(self, rescaled: Rescaled, earlier: DirectScheme | None = None) -> None:
         super().__init__(rescaled, 1.0)
-        if self.penalty.model == "tgv":
-            raise ValueError("solver 'spectral' does not apply to model 'tgv': no transform diagonalises its boundary")
+        if not self.form.record.is_diagonalised:
+            cause = "no transform diagonalises its boundary"
+            raise ValueError(f"solver 'spectral' does not apply to model {self.penalty.model!r}: {cause}")
         inherited = earlier if isinstance(earlier, DirectSpectral) and self._can_inherit(earlier) else None
         self.engine = engine = inherited.engine if inherited else self._new_engine(SpectralEngine)
         self._sample = self._sampler()
@@ -46,11 +46,11 @@ class DirectSpectral(DirectScheme):
             engine.target(name)[engine.grid.axis_order] = engine.penalties[name] * differences
 
     def _iterate(self, most: int) -> int:
-        self.engine.advance(ADMM_RELAXATION)
+        self.engine.advance(RELAXATION)
         return 1
 
     def _review(self, count: int, adapts: bool) -> Residuals:
-        x, relaxed_count, loss_penalty = self.sample_solution(), ADMM_RELAXATION * count, self.engine.penalties["s"]
+        x, relaxed_count, loss_penalty = self.sample_solution(), RELAXATION * count, self.engine.penalties["s"]
         primal = self._penalties.review(relaxed_count) if adapts else 0.0
         duals = self._sample(self.engine.variable("p"))
         if not self._fit:

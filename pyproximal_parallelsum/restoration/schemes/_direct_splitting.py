@@ -1,9 +1,10 @@
-"""Denoising by one of the splitting solvers, named by the user, under the same stopping rule as the fast ones."""
+"""A denoising problem stated for one of the splitting solvers, which the user has named."""
 
 import pyproximal
 from numpy.typing import NDArray
 
 from ...driver._accuracy import Residuals
+from ...optimization._scheme import SplittingScheme
 from ...optimization.parallel_sum._base import ParallelSumSolver
 from ...optimization.parallel_sum._fb_bh import FB_BHSolver, RelaxedFBSolver
 from ...optimization.parallel_sum._fbf import FBF_BHSolver, FBHFSolver
@@ -23,21 +24,6 @@ SPLITTING_SOLVERS = {cls.__name__.removesuffix("Solver"): cls for cls in _CLASSE
 _FIELDS = 60  # a generous count of the generic engine's variables and temporaries
 
 
-class _SolverAsEngine:
-    """A splitting solver behind the attributes of an engine."""
-
-    def __init__(self, solver: SplittingSolver, shape: tuple[int, ...]) -> None:
-        self.solver, self._shape = solver, shape
-
-    @property
-    def solution(self) -> NDArray:
-        return self.solver.state.solution.reshape(self._shape)
-
-    def read(self, name: str) -> NDArray:
-        state = self.solver.state
-        return (state.duals[0] if name == "p" else getattr(state.blocks[0], name)).reshape(-1, *self._shape)
-
-
 class _BoundedLoss:
     """The loss and the bounds as one function of flat vectors in the engines' units."""
 
@@ -46,33 +32,42 @@ class _BoundedLoss:
 
     def prox(self, x: NDArray, tau: float) -> NDArray:
         rescaled, unit = self._rescaled, self._rescaled.unit
-        u = rescaled.channels.join(x.reshape(rescaled.penalty.geometry.shape) * unit + rescaled.centre)
+        u = rescaled.channels.join(x.reshape(rescaled.penalty.form.shape) * unit + rescaled.centre)
         return rescaled.field(rescaled.problem.loss.prox(u, tau * unit / rescaled.dual_unit)).clip(*rescaled.bounds)
 
 
-class DirectSplitting(DirectScheme):
+class NamedDenoiser(DirectScheme):
+    """The scheme of ``solve``'s general route iterates and reports. This gives its variables an image's shape."""
+
     most_iterations = 20_000
 
     def __init__(self, rescaled: Rescaled, name: str) -> None:
-        # With fixed steps the error falls more slowly, and on IC in stages, than the extrapolation assumes.
-        super().__init__(rescaled, {"tv": 3.0, "ic": 20.0, "ictv": 20.0}.get(rescaled.penalty.model, 5.0))
-        self.name, self._solver = name, SPLITTING_SOLVERS[name]()
+        super().__init__(rescaled, rescaled.penalty.form.record.splitting_safety)
         rescaled.image.check_memory(_FIELDS, 8)
-        b, term, box = rescaled.field(), self.penalty.term(), pyproximal.Box(*rescaled.bounds)
+        solver, b, term = SPLITTING_SOLVERS[name](), rescaled.field(), self.penalty.term()
+        box = pyproximal.Box(*rescaled.bounds)
         proxf, proxh = (_BoundedLoss(rescaled), None) if self._fit else (box, pyproximal.L2(b=b))
-        if isinstance(self._solver, ParallelSumSolver):
-            self._solver.setup(proxf, ParallelSum(*term), b, proxh=proxh)
+        if isinstance(solver, ParallelSumSolver):
+            solver.prepare(proxf, ParallelSum(*term), b, proxh=proxh)
         elif name == "DFBS" and self._fit:
             raise ValueError("solver 'DFBS' applies to loss 'l2' without data_weight only")
         elif self.penalty.model == "tv":
-            self._solver.setup(proxf, term.proxg, term.L, b, proxh=None if name == "DFBS" else proxh)
+            solver.prepare(proxf, term.proxg, term.L, b, proxh=None if name == "DFBS" else proxh)
         else:
             raise ValueError(f"solver {name!r} has no parallel sums, so it applies to model 'tv' only")
-        self.engine = _SolverAsEngine(self._solver, b.shape)
+        self.name, self._scheme = name, SplittingScheme(solver)
+
+    @property
+    def solution(self) -> NDArray:
+        return self._scheme.sample_solution().reshape(self.form.shape)
+
+    def read(self, name: str) -> NDArray:
+        state = self._scheme.solver.state
+        return (state.duals[0] if name == "p" else getattr(state.blocks[0], name)).reshape(-1, *self.form.shape)
 
     def _iterate(self, most: int) -> int:
-        self._solver.advance(most)
-        return self._solver.iiter - self.iterations
+        self._scheme.advance(most)
+        return self._scheme.iterations - self.iterations
 
     def _review(self, count: int, adapts: bool) -> Residuals:
-        return self._residuals(self.sample_solution(), self._sampler()(self.engine.read("p")))
+        return self._residuals(self.sample_solution(), self._scheme.checkpoint().duals)

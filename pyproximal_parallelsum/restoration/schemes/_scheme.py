@@ -4,7 +4,6 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import partial
-from typing import Protocol, TypeVar
 
 from numpy.typing import NDArray
 
@@ -17,24 +16,16 @@ from ...splitting._steps import LAST_ADAPTATION
 from .._problem import ImageProblem
 
 SOLUTION_SAMPLE, TUNING_SAMPLE = 1 << 15, 1 << 12
-AnyEngine = TypeVar("AnyEngine", FusedEngine, SpectralEngine)
-
-
-class Iterates(Protocol):
-    @property
-    def solution(self) -> NDArray: ...
-
-    def read(self, name: str) -> NDArray: ...
 
 
 class ImageScheme(Scheme):
-    """A subclass has an ``engine``, and says how to iterate and what to report."""
+    """A subclass says how to iterate and what to report."""
 
-    engine: Iterates
+    engine: FusedEngine | SpectralEngine
 
     def __init__(self, problem: ImageProblem) -> None:
-        self.problem, self.geometry, self._reviewed = problem, problem.penalty.geometry, 0
-        self.size, self.ends_when_level = self.geometry.size, not problem.loss.modulus
+        self.problem, self.form, self._reviewed = problem, problem.penalty.form, 0
+        self.size, self.ends_when_level = self.form.size, not problem.loss.modulus
 
     def advance(self, most: int) -> None:
         self.iterations += self._iterate(most)
@@ -51,12 +42,25 @@ class ImageScheme(Scheme):
     def _review(self, count: int, adapts: bool) -> Residuals:
         """:meth:`checkpoint`, after so many iterations."""
 
+    @property
+    def solution(self) -> NDArray:
+        """In the engines' arrangement and units."""
+        return self.engine.solution
+
+    def read(self, name: str) -> NDArray:
+        """The penalty's "p", "q" or "y"."""
+        return self.engine.read(name)
+
     def duals(self) -> list[NDArray]:
-        return [self.engine.read("p").ravel()]
+        return [self.read("p").ravel()]
 
     def split(self) -> NDArray | None:
         """The penalty's y in the user's units, if it has one."""
-        return None if self.geometry.model == "tv" else self.problem.penalty.split_unit * self.engine.read("y")
+        return None if self.form.model == "tv" else self.problem.penalty.split_unit * self.read("y")
+
+    def parts_of_the_model(self, x: NDArray) -> tuple[NDArray, NDArray] | None:
+        """Those of x, if the model is a user's parallel sum."""
+        return None
 
     def objective(self) -> dict[str, float]:
         return self.solved.objective(self.x, self.split())
@@ -74,14 +78,14 @@ class ImageScheme(Scheme):
         return final and not math.isfinite(self.sample_solution().sum())
 
     def describe(self) -> list[str]:
-        geometry = self.geometry
-        model = f"Model: {geometry.model}, {'isotropic' if geometry.isotropic else 'anisotropic'}"
-        return [model, f"Grid: {geometry.dims}, channels: {geometry.channels}"]
+        form = self.form
+        model = f"Model: {form.model}, {'isotropic' if form.isotropic else 'anisotropic'}"
+        return [model, f"Grid: {form.dims}, channels: {form.channels}"]
 
     def sample_solution(self, field: NDArray | None = None) -> NDArray:
         """A sample of the solution, or of another field at the same pixels."""
-        return sample(self.engine.solution if field is None else field, len(self.geometry.dims), SOLUTION_SAMPLE)
+        return sample(self.solution if field is None else field, len(self.form.dims), SOLUTION_SAMPLE)
 
     def _sampler(self) -> Callable[[NDArray], NDArray]:
         """For tuning steps. It holds no reference to this scheme, whose memory a cycle would keep alive."""
-        return partial(sample, ndim=len(self.geometry.dims), size=TUNING_SAMPLE)
+        return partial(sample, ndim=len(self.form.dims), size=TUNING_SAMPLE)

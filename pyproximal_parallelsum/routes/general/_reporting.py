@@ -4,17 +4,15 @@ from collections.abc import Mapping, Sequence
 
 from numpy.typing import NDArray
 
-from ..arrays._combination import combine
-from ..splitting._lagrangian import Lagrangian
-from ..splitting._problem import Constants
-from ..splitting._solver import SplittingSolver
-from ..splitting._term import NamedTerm
-from ..splitting._travel import Coupling
-from ..typing import Proximable, Step, Vector
-from .parallel_sum._base import Block, block_state
-from .parallel_sum._fbf import FBF_BHSolver
-from .parallel_sum._simplified_pdfb import SimplifiedPDFBSolver
-from .three_function._pd3o import PD3OSolver
+from ...arrays._combination import combine
+from ...optimization.parallel_sum._base import Block, block_state
+from ...optimization.parallel_sum._fbf import FBF_BHSolver
+from ...optimization.parallel_sum._simplified_pdfb import SimplifiedPDFBSolver
+from ...optimization.three_function._pd3o import PD3OSolver
+from ...splitting._solver import SplittingSolver
+from ...splitting._term import NamedTerm
+from ...typing import Proximable, Step, Vector
+from ._lagrangian import Lagrangian
 
 
 class Reporting(SplittingSolver):
@@ -24,12 +22,6 @@ class Reporting(SplittingSolver):
         self, proxf: Proximable | None, terms: Sequence[NamedTerm], x0: Vector, steps: Mapping[str, Step]
     ) -> None:
         super()._pose(proxf, [(term, names) for (term, _), names in zip(terms, self.names, strict=True)], x0, steps)
-
-    def couplings(self) -> list[tuple[Coupling, float]]:
-        """Each primal variable with its duals, and its step."""
-        constants = Constants(self.problem, self._lipschitz, safe=True)
-        steps = self._balance.steps if self._balance else [self._scale, *self._split_steps(constants, self._scale)]
-        return list(zip(self._couplings(constants), steps, strict=True))
 
     def lagrangian(self) -> Lagrangian:
         steps, count = [step for _, step in self.couplings()], 1 + len(self.problem.terms)
@@ -49,17 +41,8 @@ class Reporting(SplittingSolver):
         self.state = self.start(x, [b.p for b in blocks]) if is_plain else block_state(x, x, blocks)
         self._forget_window()
 
-    def objective(self) -> dict[str, float]:
-        return self._objective()
-
     def infeasibility(self) -> float:
         return self._infeasibility()
-
-    def describe(self) -> list[str]:
-        return self._describe()
-
-    def likely_cause(self) -> str:
-        return self._likely_cause()
 
 
 class PD3O(Reporting, PD3OSolver):

@@ -12,7 +12,7 @@ from functools import partial
 
 from numpy.typing import NDArray
 
-from ..arrays._vectors import dot, norm
+from ...arrays._vectors import dot, norm
 from ._hessian import Hessian
 from ._lagrangian import Lagrangian
 

@@ -5,11 +5,11 @@ from contextlib import suppress
 
 import numpy as np
 
-from ..arrays._combination import distance
-from ..driver._accuracy import Residuals
-from ..driver._clock import current_clock
-from ..splitting._hessian import Hessian, least_cost
-from ..splitting._newton import Multipliers
+from ...arrays._combination import distance
+from ...driver._accuracy import Residuals
+from ...driver._clock import current_clock
+from ._hessian import Hessian, least_cost
+from ._newton import Multipliers
 from ._reporting import Reporting
 
 # Costs are in iterations of the solver. Newton's method may always spend the first number, about a fifth of a second,

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
 
-from ..functions._parameters import Coefficient
+from ...functions._parameters import Coefficient
 from ._lagrangian import Lagrangian
 
 _MOST_ENTRIES = 1 << 24  # of the operators' matrices together: 128 MB

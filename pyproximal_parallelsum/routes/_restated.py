@@ -21,7 +21,8 @@ from ..functions._adapters import as_smooth, stock_kind
 from ..functions._function import Function
 from ..operators._differences import FirstDifference
 from ..operators._linear import Linear, as_operator
-from ..splitting._term import NamedTerm, ParallelSum, composed_terms
+from ..splitting._term import NamedTerm, ParallelSum, composed_terms, part_names
+from ..typing import Vector
 from ._exact_proxes import Projection, exact_prox, follows_a_schedule, is_inexact
 
 
@@ -80,15 +81,18 @@ def _after(inner: Any, outer: Any, name: str) -> Any:
     return pylops.aslinearoperator(as_operator(inner, name)) @ pylops.aslinearoperator(as_operator(outer, name))
 
 
-def restated(proxf: Any, terms: list[NamedTerm], proxh: Any, x0: NDArray, tol: float) -> Restated:
-    """The same problem. It warns of what stays inexact, and of a weight that changes as the run goes."""
+def restated(proxf: Any, terms: list[NamedTerm], proxh: Any, tol: float, x0: NDArray | None = None) -> Restated:
+    """The same problem. It warns of what stays inexact, and of a weight that changes as the run goes.
+
+    Given an ``x0``, functions that are smooth join ``proxh``.
+    """
     new_terms: list[NamedTerm] = []
     smooth: list[tuple[Function, Linear]] = []
 
     def add(term: ParallelSum, names: dict[str, str], summands: list[tuple[Any, Any]]) -> None:
         for function, inner in summands:
             K = _after(inner, term.K, names["K"])
-            if _is_smooth(function) and term.r is None:
+            if _is_smooth(function) and term.r is None and x0 is not None:
                 Op = Linear(_after(K, term.L, names["L"]), names["K"], x0, "x0")
                 smooth.append((as_smooth(function, names["proxg"], Op.range), Op))
             else:
@@ -111,6 +115,15 @@ def restated(proxf: Any, terms: list[NamedTerm], proxh: Any, x0: NDArray, tol: f
     # solve takes the operator out of an L2 that is proxf.
     _warn_of([*named, (None if stock_kind(proxf) == "L2" else proxf, "proxf")])
     return Restated(proxf, new_terms, proxh)
+
+
+def operator_taken_out(function: Function, name: str) -> tuple[NamedTerm, Vector] | None:
+    """An ``L2(Op=...)`` as a term and a linear part. Its own prox would be an inexact linear solve."""
+    data = function.as_fidelity()
+    if not data or not data.Op:
+        return None
+    term = ParallelSum(pyproximal.L2(b=data.data, sigma=data.weight), None, K=data.Op.Op)
+    return (term, part_names("{}", proxg=name, K=f"{name}.Op")), data.tilt
 
 
 def _warn_of(functions: list[tuple[Any, str]]) -> None:

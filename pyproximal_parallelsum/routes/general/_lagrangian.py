@@ -11,14 +11,14 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays._combination import combine
-from ..arrays._vectors import dot, norm, seeded_like
-from ..functions._function import Function
-from ..functions._parameters import Coefficient
-from ..functions._quadratic import Quadratic
-from ..operators._linear import Linear
-from ..typing import Vector
-from ._problem import Problem
+from ...arrays._combination import combine
+from ...arrays._vectors import dot, norm, seeded_like
+from ...functions._function import Function
+from ...functions._parameters import Coefficient
+from ...functions._quadratic import Quadratic
+from ...operators._linear import Linear
+from ...splitting._problem import Problem
+from ...typing import Vector
 
 EPSILON = float(np.finfo(float).eps)
 Map = Callable[[NDArray], NDArray]

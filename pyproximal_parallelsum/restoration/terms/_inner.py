@@ -3,12 +3,11 @@
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ...engines._spectral import SpectralEngine
-from .._penalty import Penalty
-from ._direct_spectral import ADMM_RELAXATION
+from .._working import WorkingProblem
 from ._spectral_penalties import SpectralPenalties
+from ._term import RELAXATION, Window
 
 
 class InnerSpectral:
@@ -17,13 +16,11 @@ class InnerSpectral:
     The engine's data term has weight 1, so its weights, penalties and multipliers are all over rho.
     """
 
-    def __init__(
-        self, engine: SpectralEngine, penalty: Penalty, bounds: tuple[float, float], rho: float, slope: float
-    ) -> None:
+    def __init__(self, problem: WorkingProblem, engine: SpectralEngine, rho: float) -> None:
+        penalty, bounds = problem.penalty, problem.bounds
         self.engine, self._penalty, self._bounds, self._rho = engine, penalty, bounds, rho
         self._penalties = SpectralPenalties(engine, np.ndarray.flatten, bool(np.isfinite(bounds).any()), math.inf)
-        self._penalties.guess(penalty.scaled(1 / rho).weights, slope)
-        self._count = 0
+        self._penalties.guess(penalty.scaled(1 / rho).weights, problem.slope)
         engine.target("s")[0] = engine.penalties["s"] * engine.x
         engine.configure(penalty.scaled(1 / rho).weights, bounds)
 
@@ -33,10 +30,8 @@ class InnerSpectral:
         self.engine.configure(self._penalty.scaled(1 / rho).weights, self._bounds)
 
     def advance(self) -> None:
-        self.engine.advance(ADMM_RELAXATION)
-        self._count += 1
+        self.engine.advance(RELAXATION)
 
-    def review(self) -> tuple[NDArray, float]:
-        """Adapt the penalty parameters, and return the duals and the RMS primal residual."""
-        primal, self._count = self._penalties.review(ADMM_RELAXATION * self._count), 0
-        return self._rho * self.engine.variable("p").flatten(), primal
+    def review(self, window: Window) -> None:
+        primal = self._penalties.review(window.steps)
+        window.report(primal, duals=self._rho * self.engine.variable("p").flatten())

@@ -26,11 +26,14 @@ class SpectralPenalties:
         self, engine: SpectralEngine, sample: Callable[[NDArray], NDArray], is_bounded: bool, largest_split: float
     ) -> None:
         self._engine, self._sample, self._is_bounded, self.largest_split = engine, sample, is_bounded, largest_split
-        geometry = engine.geometry
+        form = engine.form
         # Beyond these, a penalty outweighs the data even at the lowest frequency.
-        first, second = (max(np.divide(geometry.grid, gains)) for gains in (geometry.gains, geometry.second_gains))
-        self._limits = {"p": first**2 / 4, "q": second**4 / 40 + 1 if geometry.second_order == 2 else second**2 / 4}
-        if geometry.model == "tv":
+        first, second = (max(np.divide(form.grid, scales)) for scales in (form.scales, form.second_scales))
+        self._limits = {
+            "p": first**2 / 4,
+            "q": second**4 / 40 + 1 if form.record.second_order == 2 else second**2 / 4,
+        }
+        if form.model == "tv":
             del self._limits["q"]
         if engine.fit:  # the loss is one more split, whose penalty grows with the others
             self._limits = {name: _BESIDE_A_LOSS * limit for name, limit in (self._limits | {"s": 1.0}).items()}

@@ -1,0 +1,1 @@
+"""The ways to move x against the duals of the terms."""

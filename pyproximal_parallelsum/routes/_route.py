@@ -1,0 +1,33 @@
+"""What a route is given, and what it returns."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from numpy.typing import NDArray
+
+from ..driver._scheme import Scheme
+from ..splitting._problem import Problem
+from ._restated import Restated
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """A problem as the user has ``stated`` it, and in standard form, to be solved from ``x0``."""
+
+    stated: Restated
+    problem: Problem
+    x0: NDArray
+    accuracy: float
+    may_compile: bool  # whether the run is long enough to pay for compiling a scheme
+
+
+class Plan(NamedTuple):
+    scheme: Scheme
+    as_stated: Callable[[NDArray], NDArray] = lambda x: x  # the user's x, from the scheme's
+    weight: float | tuple[float, float] = math.nan  # of an image model
+
+
+#: It raises ``NotRecognised``, with the reason, if it does not take the problem.
+Route = Callable[[Request], Plan]

@@ -1,0 +1,1 @@
+"""The route for any problem: a splitting solver, whose result the method of multipliers checks."""
