@@ -141,10 +141,11 @@ class Linear:
     def _apply(self, x: Vector, adjoint: bool) -> Vector:
         if x is None or self.Op is None:
             return x
-        if is_complex(x) and self.is_real:
+        translation = self.translation
+        if is_complex(x) and self.is_real and (not translation or translation.unknown):
             real, imaginary = (self._apply(locally(part, x), adjoint) for part in (_real_part, _imaginary_part))
             return locally(lambda a, b: a + 1j * b, real, imaginary)
-        if translation := self.translation:
+        if translation:
             result = in_precision(translation[adjoint](x), self._precision)
             # Only the operator itself knows whether its complex dtype would have made a real result complex.
             if is_complex(x) or is_complex(result) or self.keeps_real_values:

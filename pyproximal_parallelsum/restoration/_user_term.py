@@ -41,6 +41,9 @@ class UserTerm:
         term = self.fitted(_DOUBLE)
         check_space(iter([Shape("the image", self.channels.shape)]), term.shapes())
         check_adjoints([term.L, term.K, term.M])
+        for function, Op in ((term.g, term.K), (term.l, term.M)):  # some state their size only by failing
+            if function.bears_probes:
+                function.prox(seeded_like(Op.range, seed=3), 1.0)
         return self
 
     def weighted(self, weight: float) -> "UserTerm":

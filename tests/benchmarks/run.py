@@ -24,6 +24,7 @@ import own_scripts  # noqa: E402
 import resources  # noqa: E402
 import steps  # noqa: E402
 import stripes  # noqa: E402
+import terms_and_scans  # noqa: E402
 import tomography  # noqa: E402
 import tooth  # noqa: E402
 import total_variation  # noqa: E402
@@ -47,6 +48,8 @@ SECTIONS = {
     "tooth": tooth.report,
     "ct": tomography.report,
     "stripes": stripes.report,
+    "terms": terms_and_scans.terms,
+    "scans": terms_and_scans.scans,
     "steps": steps.report,
     "scaling": resources.scaling,
     "mpi": resources.ranks,

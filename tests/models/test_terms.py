@@ -105,11 +105,11 @@ OPTIONS = {
     "l1": {"loss": "l1"},
     "huber": {"loss": "huber", "delta": 3.0},
     "poisson": {"loss": "poisson", "bounds": (0, None)},
-    "bounds": {"bounds": (60, 140)},
+    "bounds": {"bounds": (15, 60)},
     "stripes": {"stripe_axis": 0, "stripe_weight": 0.5},
     "prior": {"prior": ndimage.gaussian_filter(CLEAN, 1), "prior_weight": 0.05},
     "support": {"support": INSIDE},
-    "all": {"support": INSIDE, "bounds": (0, 150), "prior": CLEAN, "prior_weight": 0.1 * INSIDE.T, "loss": "l1"},
+    "all": {"support": INSIDE, "bounds": (0, 70), "prior": CLEAN, "prior_weight": 0.1 * INSIDE.T, "loss": "l1"},
 }
 
 
@@ -182,15 +182,15 @@ def test_the_parts_of_a_parallel_sum_add_up_and_give_its_value():
 @pytest.mark.parametrize("kind", ["gradient", "wavelet"])
 def test_cross_validation_finds_the_weight_of_a_term(kind, units):
     clean, rng = problems.noisy_crop(size=64, noise=0), np.random.default_rng(0)
-    Op = pylops.Restriction(clean.size, np.flatnonzero(rng.random(clean.size) < 0.8))
-    b = Op @ clean.ravel() + 15 * rng.standard_normal(Op.shape[0])
+    Op = pps.GaussianBlur(clean.shape, 1.0, boundary="reflect")
+    b = Op @ clean.ravel() + 8 * rng.standard_normal(clean.size)
     haar = pylops.signalprocessing.DWT2D(clean.shape, wavelet="db2", level=3)
     g, K = (
         (pp.L21(2, units), pylops.Gradient(clean.shape, kind="forward")) if kind == "gradient" else (pp.L1(units), haar)
     )
     run = partial(pps.reconstruct, Op, b, clean.shape, model=(g, K), tol=3e-3)
     result = run(full_output=True)
-    least = min(rms(run(weight / units) - clean) for weight in (3, 5, 8, 13, 20, 32))
+    least = min(rms(run(weight / units) - clean) for weight in (0.3, 0.5, 0.8, 1.3, 2, 3.2, 5))
     assert 20 * np.log10(rms(result.x - clean) / least) < 0.7
 
 
@@ -205,18 +205,18 @@ def at_any_size(monkeypatch):
 def test_solve_reaches_the_same_scheme(operator, scheme, name, kind, at_any_size):
     Op, b, term = OPERATORS[operator], measured(OPERATORS[operator]), TERMS[name][0]
     terms = [term if name == "parallel sum" else pps.ParallelSum(term[0], None, K=term[1])]
-    x, cost, limits = stated(Op, b, 0, "tv", [name], bounds=(0, 140))
+    x, cost, limits = stated(Op, b, 0, "tv", [name], bounds=(0, 60))
     if kind:
         terms.append(pps.ParallelSum(pp.L21(2, 3.0), None, K=(D := pylops.Gradient(DIMS, kind=kind))))
         cost += 3 * groups(D.todense() @ x)
     oracles.solve(cost, limits)
-    result = pps.solve(pp.Box(0, 140), terms, np.zeros(SIZE), proxh=pp.L2(Op=Op, b=b.ravel()), full_output=True)
+    result = pps.solve(pp.Box(0, 60), terms, np.zeros(SIZE), proxh=pp.L2(Op=Op, b=b.ravel()), full_output=True)
     assert result.converged and result.solver in ({scheme} if kind != "backward" else {scheme, "fused"})
     assert rms(result.x - x.value) <= 4e-4 * np.ptp(x.value)
 
 
 def test_the_result_of_solve_comes_out_of_proxf(at_any_size):
-    Op, b, x = OPERATORS["blur"], measured(OPERATORS["blur"]).ravel() - 100, cp.Variable(SIZE)
+    Op, b, x = OPERATORS["blur"], measured(OPERATORS["blur"]).ravel() - 30, cp.Variable(SIZE)
     oracles.solve(cp.sum_squares(Op.todense() @ x - b) + 40 * cp.norm1(x) + 3 * groups(oracles.D1(DIMS) @ x))
     g, A = [pp.L2(b=b, sigma=2.0), pp.L21(2, 3.0)], [Op, pps.FirstDifference(DIMS)]
     result = pps.solve(pp.L1(40.0), g, A, np.zeros(SIZE), full_output=True)

@@ -18,6 +18,7 @@ import numpy as np
 import references
 import solve_families as solves
 import step_families as steps
+import term_families as terms
 import weight_families as weights
 from oracles import rms
 from references import PROMISE
@@ -128,14 +129,14 @@ def weight_score(family, seed, rng, _):
 SECTIONS = {
     "denoise": (
         image_score,
-        {images.small: 120, images.large: 12, images.outliers: 36, images.flat_ground: 12, images.losses: 80}
+        {images.small: 84, images.large: 12, images.outliers: 36, images.flat_ground: 12, images.losses: 60}
         | {images.extreme_losses: 30, images.hot_spots: 6},
     ),
     "inverse": (
         image_score,
-        {images.tomography: 12, images.deblurring: 60, images.masks: 44, images.coils: 20, images.large_masks: 6}
+        {images.tomography: 12, images.deblurring: 44, images.masks: 44, images.coils: 20, images.large_masks: 6}
         | {images.matrices: 24, images.extreme_inverse: 30, images.offsets: 12, images.stripes: 48, images.priors: 60}
-        | {images.blocks: 18},
+        | {images.blocks: 18, terms.own_terms: 48, terms.supports: 24},
     ),
     "solve": (
         solve_score,

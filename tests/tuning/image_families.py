@@ -150,7 +150,7 @@ def offsets(seed, rng):
     return partial(pps.deconvolve, b, psf, weight_for(model, 10 ** rng.uniform(-2.5, 0)), model=model), ...
 
 
-def _measured(kind, clean, rng):
+def measured(kind, clean, rng):
     """A function that takes data and a weight, and the data without noise."""
     if kind == "denoise":
         return pps.denoise, (), clean, ()
@@ -169,7 +169,7 @@ def _measured(kind, clean, rng):
 
 def stripes(seed, rng):
     model, kind = MODELS[seed % 4], ["denoise", "blur", "scan"][seed % 3]
-    function, before, b, after = _measured(kind, crop(rng, 20, 3), rng)
+    function, before, b, after = measured(kind, crop(rng, 20, 3), rng)
     b = with_stripes(noisy(b, 3, rng), 10 ** rng.uniform(0, 1.5), rng, 0)
     weight, options = weight_for(model, 10 ** rng.uniform(-0.3, 1.2)), {"stripe_weight": 10 ** rng.uniform(-1.5, 0.3)}
     return partial(function, *before, b, *after, weight, model=model, stripe_axis=0, **options), ...
@@ -179,7 +179,7 @@ def priors(seed, rng):
     """Often the data do not see the level, and the prior is weak or is known only at a few wells."""
     model, kind = ["tv", "mic", "tv", "tgv", "ic"][seed % 5], ["derivative", "seismic", "derivative", "blur"][seed % 4]
     clean = crop(rng, side := rng.choice([24, 40]), 2)
-    function, before, b, after = _measured(kind, clean, rng)
+    function, before, b, after = measured(kind, clean, rng)
     is_known = [np.isin(np.arange(side), rng.choice(side, 2))[None], np.ones((1, 1))][seed % 3 // 2]
     prior = noisy(ndimage.gaussian_filter(clean, 2), 5, rng) + rng.choice([0, 50])
     options = {"prior": prior, "prior_weight": is_known * 10 ** rng.uniform(-6, -1) + 0 * prior, "model": model}

@@ -5,6 +5,7 @@ import math
 import cvxpy as cp
 import numpy as np
 import oracles
+import pyproximal
 import scipy.sparse
 from oracles import rms
 
@@ -13,6 +14,15 @@ import pyproximal_parallelsum as pps
 PROMISE = 4e-4
 _RESOLVED = 1e-8  # objectives that differ by a smaller share are equal, as far as CVXPY can tell
 _LEAST_OBJECTIVE = 1e-6  # exact data can make the minimum 0
+
+
+def _stated_function(g, u, constraints):
+    if isinstance(g, pyproximal.Box):
+        constraints += [u >= g.lower, u <= g.upper]
+        return 0
+    if isinstance(g, pyproximal.L21):
+        return g.sigma * cp.sum(cp.norm(cp.reshape(u, (g.ndim, -1), order="C"), 2, axis=0))
+    return g.sigma * (cp.norm1(u) if isinstance(g, pyproximal.L1) else cp.sum_squares(u) / 2)
 
 
 def stated_image_problem(call):
@@ -32,9 +42,17 @@ def stated_image_problem(call):
     else:
         (b,), matrix, shape = arguments, None, arguments[0].shape
     matrix = None if matrix is None else scipy.sparse.csr_array(matrix)
+    own, support = [(1, term) for term in options.pop("terms", ())], options.pop("support", None)
+    if not isinstance(options["model"], str):
+        own, weight, options["model"] = [*own, (weight, options["model"])], 0, "tv"
     x, cost, constraints = oracles.Problem(
         b, weight, options.pop("model"), matrix, shape, solves=False, **options
     ).stated
+    for factor, term in own:
+        cost = cost + factor * _stated_function(term[0], term[1].todense() @ x, constraints)
+    if support is not None:
+        margins = [((n - m) // 2, (n - m + 1) // 2) for n, m in zip(shape, support.shape, strict=True)]
+        constraints.append(x[~np.pad(support, margins, "edge").ravel()] == 0)
     return x[np.arange(x.size).reshape(shape)[shown].ravel()], cost, constraints
 
 

@@ -43,6 +43,10 @@ class Expression(ABC):
     def leaves(self) -> Iterator["Expression"]:
         yield self
 
+    @cached_property
+    def unknown(self) -> list[str]:
+        return [*{type(leaf.Op).__name__: None for leaf in self.leaves() if isinstance(leaf, Opaque)}]
+
 
 class Accumulating(Expression):
     """A real map that can write or add its result to a part of a longer vector."""

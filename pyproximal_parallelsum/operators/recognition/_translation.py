@@ -38,7 +38,7 @@ class Translation(NamedTuple):
     @property
     def unknown(self) -> list[str]:
         """The names of the parts that are called as they are."""
-        return [*{type(leaf.Op).__name__: None for leaf in self.forward.leaves() if isinstance(leaf, Opaque)}]
+        return self.forward.unknown
 
 
 def translate(Op: LinearOperator, takes_complex: bool) -> Translation | None:
@@ -214,7 +214,7 @@ _RULES: dict[str, Callable[[Any], Expression]] = {
     **dict.fromkeys(["FirstDerivative", "SecondDerivative"], _derivative),
     **dict.fromkeys(["_Convolve1Dshort", "Convolve2D", "ConvolveND"], _filter),
     **dict.fromkeys(_TRANSFORMS, _transform),
-    **dict.fromkeys(["LinearOperator", "Gradient", "Laplacian", "Convolve1D"], lambda Op: _expression(Op.Op)),
+    **dict.fromkeys(["LinearOperator", "Gradient", "Laplacian", "Convolve1D", "Block"], lambda Op: _expression(Op.Op)),
     "Diagonal": lambda Op: Diagonal(_shape(Op.dims), _floats(Op.diag)),
     "Restriction": _restriction,
     "Pad": lambda Op: _window(Op.dimsd, Op.dims, [before for before, _ in Op.pad]).adjoint(),

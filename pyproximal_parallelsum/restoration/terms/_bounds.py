@@ -1,4 +1,4 @@
-"""Bounds and the boundary as a term, for an x-step that cannot clip. They hold on a copy z of x."""
+"""Bounds, the support and the boundary as a term, for an x-step that cannot clip. They hold on a copy z of x."""
 
 import math
 
@@ -6,28 +6,39 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...arrays._combination import combine_into, moved
+from ...arrays._vectors import norm
 from ...engines._engine import Fit
 from ...engines._grid import aligned_zeros
 from ...engines._spectral import SpectralEngine
 from ...kernels._losses import SQUARED
 from ...operators._periodic_grid import PeriodicGrid
+from ...splitting._steps import balanced
 from .._working import WorkingProblem
 from ._inner import InnerSpectral
 from ._term import RELAXATION, Window
 
+_LEAST_SHARE = 1e-9  # it only keeps κ from underflow
+
 
 class BoundsTerm:
-    """Unlike a ``Term`` it acts on the whole ``grid``, beyond the image too. ``kappa`` is the step of its dual u."""
+    """Unlike a ``Term`` it acts on the whole ``grid``, beyond the image too."""
 
     def __init__(self, problem: WorkingProblem, grid: PeriodicGrid, kappa: float) -> None:
-        self._bounds, self._grid, self.kappa = problem.bounds, grid, kappa
+        self._bounds, self._grid, support = problem.bounds, grid, problem.stated.support
+        self.largest_kappa, self._share = kappa, 1.0
+        self._support = None if support is None else problem.channels.in_users_order(support)
         work = aligned_zeros(3 * math.prod(grid.shape), problem.dtype).reshape(3, *grid.shape)
         self.u, self._trial, self._old_u = work
         # How often the mirrors repeat each pixel.
         self._counts = grid.fold(np.ones(grid.shape, problem.dtype)) if grid.is_mirrored else None
 
+    @property
+    def kappa(self) -> float:
+        """The step of its dual u."""
+        return self._share * self.largest_kappa
+
     def _prox(self, mean: NDArray) -> NDArray:
-        return mean.clip(*self._bounds)
+        return mean.clip(*self._bounds) if self._support is None else mean.clip(*self._bounds) * self._support
 
     def follow(self, x: NDArray, move: NDArray, spare: NDArray) -> NDArray:
         """Take a dual step after x has made this move, and return z in the user's arrangement."""
@@ -42,7 +53,11 @@ class BoundsTerm:
         return z
 
     def review(self, window: Window) -> None:
-        window.report(primal=moved(self.u, self._old_u) / (self.kappa * window.steps * self.u.size**0.5))
+        move = moved(self.u, self._old_u)
+        window.report(primal=move / (self.kappa * window.steps * self.u.size**0.5))
+        if window.adapts:  # where the bounds are idle, κ would only hold back what the data hardly see
+            wanted = balanced(self.kappa, move, norm(window.move.ravel()))
+            self._share = float(np.clip(wanted / self.largest_kappa, _LEAST_SHARE, 1))
 
 
 class BoundedPenalty(BoundsTerm):
@@ -66,3 +81,4 @@ class BoundedPenalty(BoundsTerm):
     def review(self, window: Window) -> None:
         super().review(window)
         self._inner.review(window)
+        self._inner.set_rho(self.kappa)

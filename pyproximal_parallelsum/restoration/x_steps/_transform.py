@@ -21,8 +21,8 @@ from ..terms._penalty import PenaltyTerm
 from ..terms._term import Window
 from ._x_step import XStep, add_up
 
-# The limits of the step of the bounds, in units of the data's share of the metric. A weaker one would not hold the
-# boundary against the data, and a stronger one would hold x back.
+# The limits of the first step of the bounds, in units of the data's share of the metric. A weaker one would not hold
+# the boundary against the data, and a stronger one would hold x back.
 _KAPPAS = 3e-3, 10.0
 # Without a penalty θ is this share of the data's. It stops where it would flatten the longest wave, (2π)² ≈ 40.
 _BARE_THETA, _LONGEST_WAVE = 1e-3, 40
@@ -60,17 +60,18 @@ class TransformStep(XStep):
         self.x, self._grid, self._new = x, grid, np.empty_like(problem.x)
         self._gradient, self._old_x = aligned_zeros(2 * x.size, x.dtype).reshape(2, *x.shape)
         self._old_x[...], others = x, [*problem.prior_as_terms(), *problem.terms] if others is None else others
-        self._add_terms(*others, *problem.support_as_terms())
+        self._add_terms(*others)
         natural = min(penalty.weights) / problem.slope or _BARE_THETA * self._share
         theta = min(natural, problem.data_stiffness * max(penalty.form.grid) ** 2 / _LONGEST_WAVE)
         if grid and penalty.form.splits_image and not penalty.is_zero:
             self._bounds = whole = BoundedPenalty(problem, grid, self._beside_the_data(theta))
             self.engine = whole.engine
+            self._add_terms(*problem.support_as_terms())
             return
         if not (penalty.is_zero and problem.terms):
             self.terms.append(term := PenaltyTerm(problem, self._first_theta * theta, self._slopes))
             self.engine, self._new = term.engine, term.engine.b
-        if grid and (grid.is_constrained or np.isfinite(problem.bounds).any()):
+        if grid and (grid.is_constrained or np.isfinite(problem.bounds).any() or problem.stated.support is not None):
             self._bounds = BoundsTerm(problem, grid, 1.0)
 
     def _image(self, field: NDArray) -> NDArray:
@@ -83,7 +84,7 @@ class TransformStep(XStep):
     def set_metric(self) -> None:
         theta, kappa = sum(term.smoothing for term in self.terms), float(self._stiffness)
         if type(self._bounds) is BoundsTerm:
-            self._bounds.kappa = self._beside_the_data(math.sqrt((theta or kappa) * self._share))
+            self._bounds.largest_kappa = self._beside_the_data(math.sqrt((theta or kappa) * self._share))
         self._set_metric(theta, kappa + (self._bounds.kappa if self._bounds else 0.0))
 
     def descend(self, adjoints: Iterator[NDArray]) -> NDArray:
