@@ -115,6 +115,11 @@ class Channels:
             ours[...] = theirs
         return channels
 
+    def constant(self, value: complex) -> NDArray:
+        """One that broadcasts to the engines' arrangement."""
+        parts = [value.real, value.imag][: 1 + self.is_complex]
+        return np.repeat(parts, self.count // len(parts)).reshape(-1, *[1] * len(self.dims))
+
     def spread(self, array: NDArray) -> NDArray:
         """A real array of the user's shape in the engines' arrangement, the same for both parts of a complex value."""
         return np.concatenate([self.arranged(array)] * (1 + self.is_complex))

@@ -33,7 +33,7 @@ class WorkingProblem:
         self.bounds, self.terms = problem.bounds, problem.user_terms
         source, channels, loss, prior = self.source, self.channels, problem.loss, problem.prior
         self.curvature = loss.curvature(bulk_extent(abs(loss.data)) or 1.0)
-        level = channels.split(np.full(channels.shape, source.level))
+        level = channels.constant(source.level)
         rough, squared_norm = rough_image(problem)
         if prior is not None:  # it has the level, and perhaps the range, that the data lack
             level, rough = prior.mean, max(prior.mean, rough, key=bulk_extent)
@@ -42,7 +42,7 @@ class WorkingProblem:
         self.variation = extent if (extent := bulk_extent(rough)) > 1e-10 * self.size else self.size
         self.slope, self.data_stiffness = _TYPICAL_SLOPE * self.variation, self.curvature * squared_norm
         # Without a penalty the minimiser may not be unique, and zero leads to the shortest.
-        x = channels.split(x0) if x0 is not None else level + rough if problem.is_regularised else 0 * level
+        x = channels.split(x0) if x0 is not None else level + rough if problem.is_regularised else 0 * rough
         x = (x if problem.support is None else x * problem.support).clip(*self.bounds)
         gradient, weights = self.data_stiffness * self.variation, self.penalty.weights
         if self.penalty.is_zero and self.terms:

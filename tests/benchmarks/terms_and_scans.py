@@ -56,7 +56,7 @@ def bart_low_rank(kspace, maps, truth):
             error = min(rms(sign * x - truth.ravel()) for sign in (1, -1))  # its centred transform may differ in sign
             return error / rms(truth), spent, weight, count
 
-        best = min(run(weight, 100) for weight in (1e-4, 3e-4, 1e-3))
+        best = min(run(weight, 100) for weight in (3e-5, 1e-4, 3e-4))
         return next((each for count in (30, 50, 70) if (each := run(best[2], count))[0] <= 1.02 * best[0]), best)
 
 
@@ -80,10 +80,11 @@ def terms():
 
 def whole_nucleus():
     call = measured.nucleus(is_half=False)
-    call(0.1, tol=0, niter=2)
+    pps.deconvolve(call.args[0][:20, :40, :40], call.args[1][15:26, 20:29, 20:29], 0.1, tol=0, niter=2)
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     start, result = time.perf_counter(), call(full_output=True)
-    spent, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
-    print(f"the whole nucleus, no settings: {result.iterations} iterations, {spent:.0f} s, {peak:.0f} MB with imports")
+    spent, added = time.perf_counter() - start, (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1e3
+    print(f"the whole nucleus, no settings: {result.iterations} iterations, {spent:.0f} s, {added:.0f} MB more")
 
 
 def scans():

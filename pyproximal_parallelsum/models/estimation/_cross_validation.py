@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ...arrays._vectors import in_precision
 from ...driver._clock import current_clock
 from ...driver._scheme_solver import run_scheme
 from ...restoration._bulk import bulk_extent
@@ -143,12 +144,17 @@ def _cross_validate(
         starts = [tried for tried in trials if trials[tried].negative <= MOST_NEGATIVE]
         return trials[min(starts, key=lambda tried: abs(tried - k))].x if starts else None
 
+    def rough_result(k: float) -> tuple[NDArray, float]:
+        """In the precision that it was found in, which saves memory, and its early share of negative light."""
+        scheme = InverseScheme(training.with_weights(weights(k)), _TRIAL_ACCURACY, nearest(k))
+        x, solver = run_scheme(scheme, _TRIAL_ACCURACY, _TRIAL_ITERATIONS // 3, warns=False, clock=clock)
+        if (early := negative_share(x[shown], darkest)) < _HOPELESS:
+            x = solver.run(None, _TRIAL_ITERATIONS)
+        return in_precision(x, scheme.precision), early
+
     def trial(k: float) -> _Trial:
         if k not in trials and not (trials and clock.is_up):
-            scheme = InverseScheme(training.with_weights(weights(k)), _TRIAL_ACCURACY, nearest(k))
-            x, solver = run_scheme(scheme, _TRIAL_ACCURACY, _TRIAL_ITERATIONS // 3, warns=False, clock=clock)
-            early = negative_share(x[shown], darkest)
-            x = solver.run(x, _TRIAL_ITERATIONS) if early < _HOPELESS else x
+            x, early = rough_result(k)
             if not (trials and clock.is_up):  # one that was cut short is no rival for the others
                 prediction, negative = source.forward(problem.channels.split(x)), negative_share(x[shown], darkest)
                 trials[k] = _Trial(x, score_of(prediction), min(early, negative), *discrepancy(x, prediction))

@@ -48,6 +48,7 @@ class InverseScheme(ImageScheme):
         super().__init__(problem)
         kind = next(kind for kind in X_STEPS if kind.suits(problem))
         self._working = working = WorkingProblem(problem, 0.0 if kind.needs_double_precision else accuracy, x0)
+        self.precision = working.dtype
         self._shown, self._shown_by_user = problem.channels.arranged_index(shown), shown
         self._step = step = kind(working, self._shown)
         self._users = [term for term in step.terms if isinstance(term, UserDual) and term.user in working.terms]
@@ -55,7 +56,7 @@ class InverseScheme(ImageScheme):
         self.calibration = replace(step.calibration, negligible_dual=working.negligible_dual)
         # The objective leaves out constraints, so it can be level while they are broken.
         self.ends_when_level &= not any(term.is_constraint for term in self._users)
-        self._pin = pin_heap(8 * working.x.size)
+        self._pin = pin_heap(working.x.nbytes * (1 + working.channels.is_complex))
 
     def _iterate(self, most: int) -> int:
         step = self._step
@@ -141,7 +142,7 @@ class InverseScheme(ImageScheme):
     def successor(self, residuals: Residuals, accuracy: float) -> "InverseScheme | None":
         """The same in double precision, if the result turns out too flat for single, or slow to come."""
         is_stalled = self._working.size > _SINGLE_FLATNESS * residuals.scale or self.iterations > _SINGLE_PATIENCE
-        return self._restarted(self.x) if self._working.dtype == np.float32 and is_stalled else None
+        return self._restarted(self.x) if self.precision == np.float32 and is_stalled else None
 
     def checked(self, residuals: Residuals, accuracy: float) -> "InverseScheme | None":
         """The same from a better level, if this one is wrong."""

@@ -1,7 +1,6 @@
 """The penalty as a term, for an x-step that does not take it in."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,13 +19,10 @@ _READ_ADJOINT = Coefficients(on_x=0, on_b=0, tau=-1, theta1=0, theta2=0, gamma=0
 
 
 class PenaltyTerm(Term):
-    """The fused engine takes the dual step, of size θ, and then reads out D.H p.
+    """The fused engine takes the dual step, of size θ, and then reads out D.H p."""
 
-    ``slopes`` measures a window's move of x in the x-step's bound on D.H D.
-    """
-
-    def __init__(self, problem: WorkingProblem, theta: float, slopes: Callable[[Window], float]) -> None:
-        self._problem, self.smoothing, self._slopes = problem, theta, slopes
+    def __init__(self, problem: WorkingProblem, theta: float) -> None:
+        self._problem, self.smoothing = problem, theta
         self.engine = problem.fused_engine((-math.inf, math.inf))
         self.engine.solution[...] = 0
         self._steps = FusedSteps(self.engine, np.ndarray.flatten, 0.1 / theta)
@@ -47,9 +43,9 @@ class PenaltyTerm(Term):
         report, theta = self._steps.review(self._tau, window.steps, window.adapts), self.smoothing
         window.report(report.primal, report.dual, report.duals)
         if window.adapts:
-            wanted = nudged(theta, report.dual_move, slopes := self._slopes(window))
+            wanted = nudged(theta, report.dual_move, window.slopes)
             # Where x is flat p wanders, and would raise θ for ever. So θ rises only while p's residual matters.
             lags = window.primal * min(self._problem.penalty.weights) > _LAGGING * window.dual * self._problem.variation
             if (window.iterations > _THETA_FOLLOWS and (lags or wanted < theta)) or wanted < _THETA_FALLS * theta:
-                self.smoothing = balanced(theta, report.dual_move, slopes)
+                self.smoothing = balanced(theta, report.dual_move, window.slopes)
             self._apply_steps()

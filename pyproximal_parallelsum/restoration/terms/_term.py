@@ -18,6 +18,7 @@ class Window:
     steps: float  # those of x in this window, times their relaxation
     adapts: bool  # whether step sizes may still change
     move: NDArray = field(init=False)  # how far x has moved
+    slopes: float = 0.0  # the norm of that move in the x-step's bound on D.H D, for a term with ``smoothing``
     primal: float = 0.0  # the largest RMS violation of z = K x, in the units of x
     dual: float = 0.0  # the RMS gradient of the Lagrangian
     duals: list[NDArray] = field(default_factory=list)  # those whose settling the stopping rule waits for

@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 from ...arrays._combination import combine_into
 from ...arrays._vectors import norm
 from .._problem import ImageProblem
-from ..terms._term import Window
 from ._transform import TransformStep
 from ._x_step import XStep
 
@@ -45,5 +44,5 @@ class FrameStep(TransformStep):
     def _gradient_of(self, move: NDArray) -> tuple[NDArray, float]:
         return move, 1 / self._tau
 
-    def _slopes(self, window: Window) -> float:
-        return self._norm * norm(window.move.ravel())
+    def _slopes(self, move: NDArray) -> float:
+        return self._norm * norm(move.ravel())

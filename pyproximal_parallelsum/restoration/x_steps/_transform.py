@@ -69,7 +69,7 @@ class TransformStep(XStep):
             self._add_terms(*problem.support_as_terms())
             return
         if not (penalty.is_zero and problem.terms):
-            self.terms.append(term := PenaltyTerm(problem, self._first_theta * theta, self._slopes))
+            self.terms.append(term := PenaltyTerm(problem, self._first_theta * theta))
             self.engine, self._new = term.engine, term.engine.b
         if grid and (grid.is_constrained or np.isfinite(problem.bounds).any() or problem.stated.support is not None):
             self._bounds = BoundsTerm(problem, grid, 1.0)
@@ -105,16 +105,17 @@ class TransformStep(XStep):
     def review(self, window: Window) -> None:
         # An exact step solves for the finest waves at once, and relaxation then only makes x swing about its result.
         point = [(1.0, self.x), *([(1 - self.relaxation, self._last_move)] if self.is_exact else [])]
-        self._whole_move = move = combine_into(np.empty_like(self.x), *point, (-1, self._old_x))
+        self._whole_move = move = combine_into(self._gradient, *point, (-1, self._old_x))  # free until the next step
         combine_into(self._old_x, *point)
         window.move, (field, factor) = self._image(move), self._gradient_of(move)
+        window.slopes = self._slopes(move)
         window.report(dual=self._dual_residual(self._image(field), window.steps / factor))
         if self._bounds:
             self._bounds.review(window)
 
-    def _slopes(self, window: Window) -> float:
-        """The norm of D times the move of x."""
-        move, problem = self._whole_move, self.problem
+    def _slopes(self, move: NDArray) -> float:
+        """The norm of D times a move of x."""
+        problem = self.problem
         strides = (move.strides[axis] // move.itemsize for axis in problem.channels.grid_axes)
         flat, pairs = move.ravel(), zip(strides, problem.penalty.form.scales, strict=True)
         return math.hypot(*(scale * distance(flat[step:], flat[:-step]) for step, scale in pairs))
