@@ -34,4 +34,5 @@ class MatrixStep(TransformStep):
         return self._rest @ move, 1.0
 
 
-X_STEPS.insert(0, MatrixStep)
+def register():
+    X_STEPS.insert(0, MatrixStep)

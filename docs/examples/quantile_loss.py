@@ -18,4 +18,5 @@ class Quantile(Absolute):
         return np.clip(r, -BELOW * t, ABOVE * t)
 
 
-LOSSES["quantile"] = Quantile
+def register():
+    LOSSES["quantile"] = Quantile

@@ -10,6 +10,7 @@ from ..arrays._memory import check_memory
 from ..arrays._vectors import is_distributed
 from ..driver._accuracy import ACCURACY
 from ..driver._clock import current_clock, timed
+from ..driver._scheme import Scheme
 from ..driver._scheme_solver import SchemeSolver, run_scheme
 from ..restoration._choice import check_solver, denoising_scheme
 from ..restoration._data import check_finite
@@ -25,9 +26,11 @@ from ..restoration._problem import (
 )
 from ..restoration._rescaled import Rescaled
 from ..restoration._stripes import Stripes, check_stripes
+from ..restoration.schemes._direct_striped import DirectStriped
+from ..restoration.schemes._inverse import InverseScheme
 from ..typing import Bounds, LossName, Model, Named, Numbers, SolverName, Weight
-from ._reconstruct import solve_inverse
 from ._result import Result, report
+from .estimation._cross_validation import complete_inverse
 from .estimation._stein import complete
 from .large._on_ranks import check_agreement, denoise_on_ranks
 
@@ -196,7 +199,7 @@ def _with_stripes(
     niter: int | None,
     show: bool,
 ) -> tuple[NDArray, SchemeSolver, float | None]:
-    """As a reconstruction through the identity, with the weights that suit the image less a guess of its stripes."""
+    """The weights are those that suit the image less a guess of its stripes."""
     image, channels = problem.source, problem.channels
     assert isinstance(image, Image)
     check_finite(problem.loss.data, "image")
@@ -206,5 +209,10 @@ def _with_stripes(
     loss = flattened(replace(guess.loss, data=problem.loss.data))
     source = Forward(None, loss, channels.shape, channels.axis, channels.batch, False, np.finfo(image.dtype).dtype)
     problem = ImageProblem(source, loss, guess.penalty, problem.bounds, stripes)
-    x, run, noise = solve_inverse(problem, channels.shape, True, noise, None, tol, niter, None, show)
-    return x, run, noise if measured is None else measured
+    problem, _, noise = complete_inverse(problem, channels.shape, True, noise, show, ())
+    assert problem.stripes is not None
+    if DirectStriped.suits(rescaled := Rescaled(guess, tol), problem.stripes):
+        scheme: Scheme = DirectStriped(rescaled, problem.stripes)
+    else:  # a reconstruction through the identity
+        scheme = InverseScheme(problem, tol, None)
+    return *run_scheme(scheme, tol, niter, show, clock=current_clock()), noise if measured is None else measured
