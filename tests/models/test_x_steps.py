@@ -19,7 +19,7 @@ from pyproximal_parallelsum.restoration import _data
 from pyproximal_parallelsum.restoration.schemes import _inverse
 
 needs_data = pytest.mark.skipif(not measured.AVAILABLE, reason="the measured data are absent")
-WAVELET = pylops.utils.wavelets.ricker(np.arange(6) * 0.004, 30)[0]
+WAVELET = pylops.utils.wavelets.ricker(np.arange(5) * 0.004, 30)[0]
 
 
 def layers(*shape):

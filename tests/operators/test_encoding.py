@@ -89,7 +89,7 @@ def test_a_masked_scan_keeps_the_promise(model, weight, monkeypatch):
     Op = FFT2D(maps.shape, ifftshift_before=True, fftshift_after=True) @ pylops.VStack(list(map(diagonal, maps)))
     mask = np.broadcast_to(rng.random((16, 16)) < 0.3 + (abs(np.arange(16) - 8) < 2), maps.shape)
     b = Op.matvec(photograph("camera")[::32, ::32].ravel() / 255 + 0j).reshape(maps.shape) + 0.02 * draw(rng, 2, 16, 16)
-    x = pps.reconstruct(Op, np.where(mask, b, np.nan), (16, 16), weight, model=model, data_weight=mask)
+    x = pps.reconstruct(Op, np.where(mask, b, np.nan), (16, 16), weight, model=model, data_weight=mask, support=True)
     assert_is_the_minimiser(x, Op.todense()[mask.ravel()], b[mask], weight, model)
 
 

@@ -23,6 +23,7 @@ from ._scheme import ImageScheme
 # The gradient of a rescaled loss without gaps at a pixel that is far off, at least. Poisson's is about its curvature:
 # on photographs with peaks of 5 to 200, the error was under four times the dual residual.
 _LEAST_GRADIENT, _COUNTS_GRADIENT = 1e-3, 0.2
+_LARGE_WEIGHT, _CHEAP_RATIO = 0.25, 1.5  # beyond these the extrapolation was low by up to half, on random problems
 _LEAST_RANGE = 0.4  # noise widens the data's range, so the result's is used, down to this share
 
 
@@ -43,7 +44,8 @@ class DirectScheme(ImageScheme):
             0.0 if loss.has_gaps else _COUNTS_GRADIENT * evenness if isinstance(loss, Counting) else _LEAST_GRADIENT
         )
         self._dual_unit = max(min(weights), rescaled.modulus, of_loss, 1e-300)
-        self.calibration = replace(self.calibration, safety=safety)
+        is_unusual = weights[0] > _LARGE_WEIGHT or (self.form.model != "tv" and weights[1] < _CHEAP_RATIO * weights[0])
+        self.calibration = replace(self.calibration, safety=safety * (1 + is_unusual))
         span = max(rescaled.span, abs(np.clip(0, *rescaled.bounds)))
         self.dtype = working_precision(rescaled.accuracy, self.form.ndim, span, is_revocable=False)
 
@@ -79,7 +81,7 @@ class DirectScheme(ImageScheme):
         """Beside a far outlier y has a long way to go, and x rests until it has arrived."""
         if not self.rescaled.has_far_outliers or self.penalty.model == "tv":
             return 0.0
-        old, self._last_y = self._last_y, self.read("y").ravel()
+        old, self._last_y = self._last_y, self.sample_solution(self.read("y"))
         return distance(self._last_y, old) / self._last_y.size**0.5
 
     def _can_inherit(self, earlier: "DirectScheme") -> bool:

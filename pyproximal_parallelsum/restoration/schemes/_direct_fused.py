@@ -17,6 +17,9 @@ _RELAXATION = 1.95
 _SCALE, _TV_SCALE = 4, 2.5  # of τ's schedule. On 150 random problems TV's own saved 13% of the iterations.
 # y has the size of the image's slope and its duals that of the weights, so small weights need a longer first step.
 _FIRST_GAMMA, _GAMMA_PER_RATIO = 0.1, 0.02
+# Under a first weight below this share of the slope, TGV's y is slow beside edges and the extrapolation is too low, by
+# the root of the shortfall and up to this factor. Fitted to 250 random problems.
+_FAINT, _MOST_FOR_FAINT = 0.3, 2.1
 # Tuned on photographs with impulses, counts, gaps and uneven weights. From this modulus on, the schedule is the faster.
 # Otherwise τ starts at a multiple of slope / weight.
 _FIRM, _FIRST_STEP, _BALANCED_RELAXATION = 0.3, 0.2, 1.8
@@ -32,7 +35,8 @@ class DirectFused(DirectScheme):
 
     def __init__(self, rescaled: Rescaled, earlier: DirectScheme | None = None) -> None:
         penalty = rescaled.penalty
-        super().__init__(rescaled, penalty.form.record.fused_safety)
+        faintness = math.sqrt(_FAINT * rescaled.slope / max(penalty.weights[0], 1e-12)) if penalty.model == "tgv" else 1
+        super().__init__(rescaled, penalty.form.record.fused_safety * min(max(faintness, 1), _MOST_FOR_FAINT))
         if isinstance(earlier, DirectFused) and self._can_inherit(earlier):
             self.engine = engine = earlier.engine
             self._carry_over(earlier, engine, [engine.variable("y")], [engine.variable("p"), engine.variable("q")])
@@ -81,6 +85,7 @@ class DirectFused(DirectScheme):
         if adapts and self._tau is not None:
             pixels = report.duals.size / self.form.ndim
             tau = self._steps.balanced(self._tau, norm(move) * math.sqrt(pixels / x.size), report)
+            tau = max(tau, self._tau / 2)  # a hot pixel under Poisson's loss needs the long first steps
             tau = max(tau, min(2 * self._tau, self._natural_step)) if drifting > self.rescaled.accuracy**2 else tau
             self._tau = max(tau, LEAST_STEP * self._natural_step / self.iterations)
         dual = max(norm(gradient) / math.sqrt(x.size), report.dual)

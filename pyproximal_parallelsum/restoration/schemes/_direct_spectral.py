@@ -10,13 +10,15 @@ from ..terms._spectral_penalties import SpectralPenalties
 from ..terms._term import RELAXATION
 from ._direct import DirectScheme
 
+_IC_SAFETY = 1.5  # on 150 random problems, IC's error was up to this multiple of the plain estimate
+
 
 class DirectSpectral(DirectScheme):
     name, most_iterations, calibration = "spectral", 10_000, Calibration(2, 0.15)
     engine: SpectralEngine
 
     def __init__(self, rescaled: Rescaled, earlier: DirectScheme | None = None) -> None:
-        super().__init__(rescaled, 1.0)
+        super().__init__(rescaled, _IC_SAFETY if rescaled.penalty.model == "ic" else 1.0)
         if not self.form.record.is_diagonalised:
             cause = "no transform diagonalises its boundary"
             raise ValueError(f"solver 'spectral' does not apply to model {self.penalty.model!r}: {cause}")

@@ -77,7 +77,7 @@ class DirectStriped(DirectFused):
     def _review(self, count: int, adapts: bool) -> Residuals:
         mean, self._gradients = self._gradients.ravel() / count, 0 * self._gradients
         dual = _DUAL_SHARE * norm(mean) / mean.size**0.5 / min(self.penalty.weights)
-        return super()._review(count, adapts)._replace(dual=dual, bound=np.inf)
+        return Residuals(*super()._review(count, adapts)[:3], dual=dual)
 
     @property
     def solved(self) -> ImageProblem:

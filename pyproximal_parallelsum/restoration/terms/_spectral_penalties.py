@@ -1,9 +1,10 @@
 """The ADMM's penalty parameters ρ, which follow the problem.
 
 A penalty has the units of a multiplier over its split. It is set from how far the two moved between the last two
-checkpoints.
+checkpoints, steadied by how large they are.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -15,7 +16,10 @@ from ...engines._spectral import SpectralEngine
 from ...splitting._steps import nudged
 from ...typing import Vector
 
-_IDLE_BOUNDS = 0.03  # the penalty of bounds that no pixel meets; tuned on photographs
+# Tuned on photographs: the power to which the sizes count beside the moves, the factors on their ratio, and the
+# penalty of bounds that no pixel meets.
+_STEADYING, _SIZE_FACTORS, _IDLE_BOUNDS = 0.3, {"p": 2.0, "q": 0.5, "s": 1.0}, 0.03
+_ROUNDING_SHARE = 0.02  # of the multiplier: a tenth of the change that the stopping rule takes for settled
 _SMALLEST, _BESIDE_A_LOSS = 1e-9, 1e3  # limits that only keep the linear step well conditioned
 
 
@@ -50,6 +54,13 @@ class SpectralPenalties:
     def _set(self, name: str, penalty: float) -> None:
         self._engine.set_penalty(name, min(max(penalty, _SMALLEST), self._limits[name]))
 
+    def _resolvable(self, multiplier: NDArray) -> float:
+        """A penalty carries the split's rounding into the multiplier, which beyond this would never seem to settle."""
+        if self.largest_split == math.inf:  # behind an operator, where a stalled run goes on in double precision
+            return math.inf
+        rounding = self.largest_split * float(np.finfo(multiplier.dtype).eps)
+        return _ROUNDING_SHARE * norm(multiplier) / (rounding * multiplier.size**0.5)
+
     def rescale(self, factor: float) -> None:
         """Multiply all multipliers and penalties, as a change of the data term's weight by ``1 / factor`` does."""
         for name in "pqs":
@@ -67,8 +78,11 @@ class SpectralPenalties:
             self._last[name] = multiplier, split
             moved = distance(multiplier, old_multiplier)
             residual = max(residual, moved / (penalty * relaxed_count * multiplier.size**0.5))
-            first = split.clip(-self.largest_split, self.largest_split)
-            self._set(name, nudged(penalty, moved, norm(first) if old_split is None else distance(split, old_split)))
+            dual = moved ** (1 - _STEADYING) * norm(multiplier) ** _STEADYING
+            size = norm(split.clip(-self.largest_split, self.largest_split))
+            primal = (size if old_split is None else distance(split, old_split)) ** (1 - _STEADYING) * size**_STEADYING
+            wanted = nudged(penalty, _SIZE_FACTORS[name] ** _STEADYING * dual, primal)
+            self._set(name, min(wanted, max(penalty, self._resolvable(multiplier))) if name == "p" else wanted)
         if self._is_bounded and not engine.fit:
             self._follow_bounds()
         return residual

@@ -82,6 +82,7 @@ class TransformStep(XStep):
         return float(np.clip(kappa, *np.multiply(_KAPPAS, self._share)))
 
     def set_metric(self) -> None:
+        self._gradient[...] = 0  # the review has borrowed it, and beyond the image only the bounds write to it
         theta, kappa = sum(term.smoothing for term in self.terms), float(self._stiffness)
         if type(self._bounds) is BoundsTerm:
             self._bounds.largest_kappa = self._beside_the_data(math.sqrt((theta or kappa) * self._share))
