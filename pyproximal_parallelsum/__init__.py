@@ -33,6 +33,7 @@ from ._paths import keep_old_paths, publish
 from .arrays._threads import get_num_threads, set_num_threads
 from .driver._diagnostics import ConvergenceWarning, DivergenceError, StepSizeWarning
 from .models._center import find_center
+from .models._compiled import compiled
 from .models._metrics import nmsd, snr
 from .models._result import Result
 from .models.large._deconvolve_blocks import deconvolve_blocks
@@ -128,6 +129,7 @@ __all__ = [
     "SymmetrizedGradient",
     "TGV",
     "TotalVariation",
+    "compiled",
     "deconvolve",
     "deconvolve_blocks",
     "denoise",

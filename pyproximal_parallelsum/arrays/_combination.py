@@ -57,8 +57,14 @@ def combine(*terms: Summands, within: tuple[float, float] | None = None) -> Vect
     >>> combine(np.ones(2), (-3.0, np.arange(2.0)), (5.0, None))
     array([ 1., -2.])
     """
-    pairs = flatten(terms)
-    if not pairs:
+    first = terms[0] if terms else None
+    if type(first) is np.ndarray and len(terms) == 1 and within is None:
+        return first
+    while type(first) is tuple or (type(first) is list and first):
+        first = first[1] if type(first) is tuple else first[0]
+    if type(first) is np.ndarray and first.size < COMPILED_FROM:  # where every line of Python shows
+        return _clipped(_added(None, terms, 1), within)
+    if not (pairs := flatten(terms)):
         return None
     weights, vectors = zip(*pairs, strict=True)
     if type(vectors[0]) is np.ndarray:
@@ -66,23 +72,41 @@ def combine(*terms: Summands, within: tuple[float, float] | None = None) -> Vect
     return locally(lambda *parts: _combine_arrays(weights, parts, within), *vectors)
 
 
+def _added(total: Vector, terms: Iterable[Summands], factor: Vector) -> Vector:
+    for term in terms:
+        weight = factor
+        if type(term) is tuple:
+            weight, term = factor * term[0], term[1]
+        if term is None:
+            continue
+        if type(term) is list:
+            total = _added(total, term, weight)
+        elif getattr(weight, "ndim", 0) or abs(weight) != 1:
+            total = weight * term if total is None else total + weight * term
+        elif total is None:
+            total = term if weight == 1 else weight * term
+        else:
+            total = total + term if weight == 1 else total - term
+    return total
+
+
+def _clipped(total: Vector, within: tuple[float, float] | None) -> Vector:
+    return total if within is None else total.clip(*within)
+
+
 def _combine_arrays(weights: Sequence[float], arrays: Sequence[Vector], within: tuple[float, float] | None) -> Vector:
     first = arrays[0]
-    if first.size >= COMPILED_FROM and (len(arrays) > 1 or within) and all(is_like(a, first) for a in arrays):
+    if first.size >= COMPILED_FROM and (len(arrays) > 1 or within) and all([is_like(a, first) for a in arrays]):
         out, real = np.empty_like(first), first.real.dtype
         limits, factors = np.array(within or (-np.inf, np.inf), real), np.array(weights, real)
-        views = [array.view(real) for array in (out, *arrays)]
+        target, *parts = [array.view(real) for array in (out, *arrays)]
 
         def run(first: int, last: int) -> None:
-            target, *parts = (view[first:last] for view in views)
-            _combination.combine(target, factors, tuple(parts), *limits)
+            _combination.combine(target[first:last], factors, tuple([part[first:last] for part in parts]), *limits)
 
-        run_over(run, views[0].size)
+        run_over(run, target.size)
         return out
-    total = first if weights[0] == 1 else weights[0] * first
-    for weight, array in zip(weights[1:], arrays[1:], strict=True):
-        total = total + array if weight == 1 else total - array if weight == -1 else total + weight * array
-    return total if within is None else total.clip(*within)
+    return _clipped(_added(None, zip(weights, arrays, strict=True), 1), within)
 
 
 def combine_into(out: NDArray, *terms: tuple[float, NDArray]) -> NDArray:

@@ -97,7 +97,10 @@ def run_all(function: Callable[..., object], arguments: Sequence[tuple[object, .
 
 def run_over(function: Callable[[int, int], object], count: int, cost: int = 1) -> None:
     """Share ``range(count)`` among the threads as runs (first, last). Each index costs as much as so many values."""
-    run_all(function, split(count, count * cost // _VALUES_PER_THREAD))
+    if (most := count * cost // _VALUES_PER_THREAD) > 1:
+        run_all(function, split(count, most))
+    else:
+        function(0, count)
 
 
 def copy_into(target: NDArray, source: NDArray) -> None:

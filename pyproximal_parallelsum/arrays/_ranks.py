@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..typing import Vector
-from ._vectors import is_distributed
+from ._vectors import is_distributed, local_parts
 
 _Result = TypeVar("_Result")
 
@@ -16,6 +16,13 @@ _Result = TypeVar("_Result")
 def on_any_rank(x: Vector, flag: object) -> bool:
     """For a vector of any kind, so that all ranks take the same branch."""
     return any(x.base_comm.allgather(bool(flag))) if is_distributed(x) else bool(flag)
+
+
+def on_every_rank(x: Vector, function: Callable[[NDArray], NDArray]) -> NDArray:
+    """The flat results of a function for each plain array that a vector of any kind is made of, joined."""
+    results = [np.ravel(function(part)) for part in local_parts(x) if part.size]
+    results = [part for parts in x.base_comm.allgather(results) for part in parts] if is_distributed(x) else results
+    return results[0] if len(results) == 1 else np.concatenate(results)
 
 
 def disagreement(x: Vector, options: Mapping[str, object]) -> str:

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..arrays._combination import distance
-from ..arrays._vectors import norm
+from ..arrays._vectors import length, norm
 
 ACCURACY = 4e-4
 _WINDOW = 0.72
@@ -109,7 +109,7 @@ class AccuracyRule:
         while len(self._history) > 1 and self._history[1][0] <= _WINDOW * iteration:
             del self._history[0]
         then, old_x, old_duals, old_move = self._history[0]
-        move = distance(x, old_x) / math.sqrt(x.size)
+        move = distance(x, old_x) / math.sqrt(length(x))
         if not math.isfinite(move):
             raise FloatingPointError
         self._history.append((iteration, x, duals, move))

@@ -71,7 +71,7 @@ class SchemeSolver(Driver):
             raise ValueError("x must be the value that setup, step or run last returned, unchanged")
 
     def _after_callback(self) -> Vector:
-        return self.x  # the minimiser does not depend on x, so what a callback does to its copy is of no account
+        return None  # the minimiser does not depend on x, so what a callback does to its copy is of no account
 
     def _variables(self) -> tuple[Vector, Sequence[Vector]]:
         return self.x.ravel(), self.scheme.duals()

@@ -6,10 +6,12 @@ from pyproximal import ProxOperator
 
 from ..arrays._checks import check_number
 from ..arrays._vectors import is_distributed, length
+from ..operators.recognition._kinds import uncompiled
 from ..typing import Vector
 from ._composed import Affine, Conjugate, Separable
-from ._corrected import Chain, Huber, Nuclear
+from ._corrected import Chain, Huber
 from ._function import CallableMap, Foreign, Function, LinearMap
+from ._low_rank import Nuclear
 from ._nonsmooth import L1, L21, Box
 from ._parameters import parameter_like, vector_like
 from ._quadratic import L2, DerivedL2, L2Convolve, Quadratic, WeightedL2
@@ -23,12 +25,11 @@ _STOCK = {
     "MPIL2": L2,
     "Huber": Huber,
     "HuberCircular": Huber,
-    "Nuclear": Nuclear,
     "Quadratic": Quadratic,
     "_ChainOperator": Chain,
     "L2Convolve": L2Convolve,
 }
-_FOR_NUMPY = {"_Simplex": Simplex, "_Simplex_numba": Simplex, "EuclideanBall": Ball}
+_FOR_NUMPY = {"Nuclear": Nuclear, "_Simplex": Simplex, "_Simplex_numba": Simplex, "EuclideanBall": Ball}
 
 
 class Adapted:
@@ -85,6 +86,7 @@ def _choose(source: ProxOperator, name: str, like: Vector) -> Function:
 
 
 def _adapt(source: ProxOperator, name: str, like: Vector) -> Function:
+    source = uncompiled(source)
     return _named(_choose(source, name, like), source, name)
 
 

@@ -15,12 +15,19 @@ from ._parameters import Coefficient
 _Terms = tuple[NDArray, tuple[NDArray, ...]]
 
 
-def _terms(x: Summands, takes_complex: bool = False) -> _Terms | None:
+def _first(x: Summands) -> Vector:
+    while type(x) is list or type(x) is tuple:  # and not flatten, which multiplies by any steps for each element
+        x = x[0 if type(x) is list else 1]
+    return x
+
+
+def is_short(x: Summands) -> bool:
     """Twice the least size of an image, so that no gradient of a smaller one waits for the compiler."""
-    first = x
-    while type(first) in (list, tuple):  # before flatten, which multiplies by any steps for each element
-        first = first[0 if type(first) is list else 1]
-    if type(first) is not np.ndarray or first.size < 2 * WORTH_COMPILING:
+    return type(first := _first(x)) is np.ndarray and first.size < 2 * WORTH_COMPILING
+
+
+def _terms(x: Summands, takes_complex: bool = False) -> _Terms | None:
+    if type(first := _first(x)) is not np.ndarray or is_short(first):
         return None
     weights, arrays = zip(*flatten([x]), strict=True)
     if not all(is_like(array, first) for array in arrays):

@@ -10,7 +10,7 @@ from pylops.utils.backend import get_array_module
 from ..arrays._combination import Summands, combine, distance, flatten
 from ..arrays._vectors import dot
 from ..typing import Vector
-from ._forms import Fidelity, GroupNorm
+from ._forms import Fidelity, GroupNorm, WeightedGroups
 from ._function import Function, ScaledNorm
 
 _SHORT_STEP = 1e-8  # the root of the rounding error, so that neither it nor the step moves a value by more
@@ -65,6 +65,19 @@ class Affine(Function):
     def as_norm(self) -> GroupNorm | None:
         inner = self._inner.as_norm() if self._offset is None and self._tilt is None else None
         return inner and GroupNorm(self._weight * abs(self._slope) * inner.weight, inner.rows, inner.stacks)
+
+    @property
+    def _factor(self) -> float:
+        """That on a norm, or 0 if there is an offset or a tilt too."""
+        return self._weight * abs(self._slope) * (self._offset is None and self._tilt is None)
+
+    def as_groups(self) -> WeightedGroups | None:
+        inner = self._inner.as_groups() if self._factor else None
+        return inner and WeightedGroups(self._factor * inner.weight, inner.rows)
+
+    def dual_norm(self, slope: Vector) -> float | None:
+        inner = self._inner.dual_norm(slope) if self._factor else None
+        return inner and inner / self._factor
 
     def grad(self, x: Vector) -> Vector:
         return combine((self._weight * self._slope, self._inner.grad(self._argument(x))), self._tilt)
@@ -152,6 +165,10 @@ class Separable(Function):
 
     def evened(self, steps: NDArray) -> NDArray:
         return self._joined([function.evened(steps[where]) for function, where in self._parts])
+
+    def dual_norm(self, slope: Vector) -> float | None:
+        sizes = [function.dual_norm(slope[where]) for function, where in self._parts]
+        return None if None in sizes else max(size for size in sizes if size is not None)
 
     def refusing(self, steps: NDArray, tolerance: float) -> Function | None:
         return next(filter(None, (function.refusing(steps[where], tolerance) for function, where in self._parts)), None)

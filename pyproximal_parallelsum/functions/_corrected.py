@@ -2,7 +2,6 @@
 
 import math
 
-import numpy as np
 from pyproximal import ProxOperator
 
 from ..arrays._checks import check_number
@@ -58,10 +57,3 @@ class Huber(Foreign):
 
     def lipschitz(self, safe: bool) -> float:
         return 1 / self._alpha
-
-
-class Nuclear(Foreign):
-    def value(self, x: Vector) -> float:
-        matrix = np.asarray(x, np.result_type(x.dtype, float)).reshape(self.source.dim)
-        values = np.linalg.svd(matrix, compute_uv=False)
-        return float(np.sum(np.ravel(self.source.sigma)[: values.size] * values))

@@ -1,4 +1,4 @@
-"""The two forms in which a function can be part of an image model, however it was composed."""
+"""The forms in which a function can be part of an image model or a sparse regression, however it was composed."""
 
 from typing import NamedTuple
 
@@ -27,6 +27,13 @@ class Fidelity(NamedTuple):
         weight = factor * abs(slope) ** (1 if self.loss == "l1" else 2) * self.weight
         tilt = combine((factor * slope, self.tilt), tilt)
         return Fidelity(self.loss, data, weight, tilt, self.delta and self.delta / abs(slope), self.Op, self.background)
+
+
+class WeightedGroups(NamedTuple):
+    """The sum of the columns' 2-norms in a matrix of so many ``rows``, each times its ``weight``."""
+
+    weight: Coefficient
+    rows: int
 
 
 class GroupNorm(NamedTuple):

@@ -13,7 +13,7 @@ from ..arrays._vectors import all_finite, copy, in_precision, is_distributed, le
 from ..operators._linear import Linear
 from ..operators.recognition._kinds import PACKAGE, library_of
 from ..typing import Vector
-from ._forms import Fidelity, GroupNorm
+from ._forms import Fidelity, GroupNorm, WeightedGroups
 
 
 class Function:
@@ -77,6 +77,18 @@ class Function:
 
     def as_norm(self) -> GroupNorm | None:
         return None
+
+    def as_groups(self) -> WeightedGroups | None:
+        return None
+
+    def dual_norm(self, slope: Vector) -> float | None:
+        """The factor by which a slope exceeds the subgradients at zero, if the function is known to be a norm."""
+        if not (form := self.as_groups()):
+            return None
+        if is_distributed(slope):
+            return float(slope.norm(np.inf)) / form.weight if form.rows == 1 and form.weight else None
+        sizes = np.linalg.norm(slope.reshape(form.rows, -1), axis=0)
+        return float(np.divide(sizes, form.weight, np.where(sizes, np.inf, 0.0), where=form.weight > 0).max())
 
     def evened(self, steps: NDArray) -> NDArray:
         """The longest steps, up to these for each element, that the prox can take."""

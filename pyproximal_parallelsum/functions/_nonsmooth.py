@@ -19,7 +19,7 @@ from ..arrays._vectors import is_complex, is_distributed, length, locally, norm,
 from ..arrays._warnings import warn
 from ..typing import Vector
 from . import _compiled
-from ._forms import Fidelity, GroupNorm
+from ._forms import Fidelity, GroupNorm, WeightedGroups
 from ._function import Function
 from ._parameters import Coefficient, parameter_like, weights_like
 
@@ -41,11 +41,13 @@ def _shrinkage(magnitudes: Vector, radius: Coefficient) -> Vector:
 
 
 def has_complex(summands: Summands) -> bool:
+    if type(summands) is np.ndarray:
+        return bool(summands.dtype.kind == "c")
     return any(is_complex(vector) for _, vector in flatten([summands]))
 
 
 def clip_magnitude(x: Vector, radius: Coefficient) -> Vector:
-    return x * _shrinkage(abs(x), radius) if is_complex(x) else x.clip(-radius, radius)
+    return x * _shrinkage(abs(x), radius) if x.dtype.kind == "c" else x.clip(-radius, radius)
 
 
 # For each Box and side: its own bound and that of its projection when they were last read, and the one that counted.
@@ -76,7 +78,7 @@ class Box(Function):
         if np.any(self.lower > self.upper):
             raise ValueError(f"{name} has crossed bounds: lower exceeds upper")
         self.scalar = isinstance(self.lower, float) and isinstance(self.upper, float)
-        self._is_real = bool(np.any(self.lower > -math.inf) or np.any(self.upper < math.inf))
+        self.is_real = bool(np.any(self.lower > -math.inf) or np.any(self.upper < math.inf))
 
     @staticmethod
     def _bound(value: ArrayLike | None, name: str, like: Vector) -> Coefficient:
@@ -91,8 +93,9 @@ class Box(Function):
         return distance(x, self.prox(x, 1.0))
 
     def prox(self, x: Summands, tau: float) -> Vector:
+        x = combine(x) if _compiled.is_short(x) else x
         if has_complex(x):
-            if not self._is_real:
+            if not self.is_real:
                 return combine(x)
             x = locally(lambda part: part.real.copy(), combine(x))
         if self.scalar:
@@ -132,7 +135,12 @@ class L1(Function):
 
     def prox(self, x: Summands, tau: float) -> Vector:
         radius = tau * self.weight
+        if _compiled.is_short(x):
+            x = combine(x)
+            return x - clip_magnitude(x if self.shift is None else x - self.shift, radius)
         if (result := _compiled.less_clipped(x, self.shift, 1.0, -radius, radius)) is not None:
+            return result
+        if self.shift is None and (result := _compiled.project_groups(x, 1, radius, True)) is not None:
             return result
         x = combine(x)
         offset = combine(x, (-1, self.shift))
@@ -140,6 +148,8 @@ class L1(Function):
 
     def proxdual(self, x: Summands, tau: float) -> Vector:
         x = [x, (-tau, self.shift)]
+        if _compiled.is_short(x):
+            return clip_magnitude(combine(x), self.weight)
         if isinstance(self.weight, float) and not has_complex(x):
             return combine(x, within=(-self.weight, self.weight))
         return locally(lambda part: clip_magnitude(part, self.weight), combine(x))
@@ -150,6 +160,9 @@ class L1(Function):
     def as_norm(self) -> GroupNorm | None:
         is_plain = isinstance(self.weight, float) and self._is_fixed is None and self.shift is None
         return GroupNorm(self.weight) if is_plain else None
+
+    def as_groups(self) -> WeightedGroups | None:
+        return WeightedGroups(self.weight, 1) if self.shift is None else None
 
 
 class L21(Function):
@@ -192,6 +205,9 @@ class L21(Function):
 
     def as_norm(self) -> GroupNorm | None:
         return GroupNorm(self.weight, self.ndim) if isinstance(self.weight, float) and self._is_fixed is None else None
+
+    def as_groups(self) -> WeightedGroups:
+        return WeightedGroups(self.weight, self.ndim)
 
     def evened(self, steps: NDArray) -> NDArray:
         return np.tile(steps.reshape(self.ndim, -1).min(0), self.ndim)

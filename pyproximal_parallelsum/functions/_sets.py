@@ -50,18 +50,18 @@ class Simplex(_Set):
 
 class Ball(_Set):
     def __init__(self, source: ProxOperator, name: str, like: Vector) -> None:
-        self._centre = parameter_like(source.ball.center, f"{name}.center", like)
-        self._radius = check_number(source.ball.radius, f"{name}.radius", zero=True)
+        self.centre = parameter_like(source.ball.center, f"{name}.center", like)
+        self.radius = check_number(source.ball.radius, f"{name}.radius", zero=True)
 
     def _share(self, offset: Vector, radius: float) -> float:
         size = norm(offset)
         return 1.0 if size <= radius else radius / size
 
     def prox(self, x: Summands, tau: float) -> Vector:
-        offset = combine(x, (-1, self._centre))
-        return combine(self._centre, (self._share(offset, self._radius), offset))
+        offset = combine(x, (-1, self.centre))
+        return combine(self.centre, (self._share(offset, self.radius), offset))
 
     def proxdual(self, x: Summands, tau: float) -> Vector:
         step = float(np.min(tau))
-        offset = combine(x, (-step, self._centre))
-        return combine((1 - self._share(offset, step * self._radius), offset))
+        offset = combine(x, (-step, self.centre))
+        return combine((1 - self._share(offset, step * self.radius), offset))

@@ -38,8 +38,8 @@ class Result:
         fields of shape ``(ndim, *x.shape)`` that add up to the gradient of ``x``. For a :class:`ParallelSum` as the
         model they are :math:`Lx - r - y` and :math:`y`. Otherwise they are ``x`` and zero.
     gap : float or None
-        For :func:`denoise`, a duality gap: the objective at ``x`` is at most this far above the minimum. It is ``None``
-        where no finite one was found.
+        For :func:`denoise` and the sparse problems of :func:`solve`, a duality gap: the objective at ``x`` is at most
+        this far above the minimum. It is ``None`` where no finite one was found.
     error_bound : float or None
         For :func:`denoise` with the loss "l2" and a least ``data_weight`` :math:`w > 0`, a proven bound on the RMS
         distance to the minimiser: :math:`\sqrt{2\,\mathrm{gap} / (w\,\mathrm{size})}`. The true one is usually

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..arrays._checks import check_array, check_count, check_number
-from ..arrays._vectors import WORTH_COMPILING, in_precision, is_distributed, precision_of
+from ..arrays._ranks import disagreement, on_any_rank
+from ..arrays._vectors import WORTH_COMPILING, flat, in_precision, is_distributed, length, locally, precision_of
 from ..driver._accuracy import ACCURACY
 from ..driver._clock import current_clock, timed
 from ..driver._scheme_solver import run_scheme
@@ -16,7 +17,7 @@ from ..routes._route import Request
 from ..routes._table import Router
 from ..splitting._problem import Problem
 from ..splitting._term import NamedTerm, ParallelSum, composed_terms, parallel_sum_terms
-from ..typing import Operators, Proxes, Proximable, Smooth
+from ..typing import Operators, Proxes, Proximable, Smooth, Vector
 from ._result import Result
 
 
@@ -38,15 +39,17 @@ def solve(
 ) -> NDArray | Result:
     r"""Minimise :math:`f(x) + g(Ax) + h(x) + \langle z, x\rangle` to a stated distance, by the fastest route.
 
-    An image model, however it is spelled, goes to the method of :func:`denoise` or :func:`reconstruct`. Any other
-    problem goes to a splitting solver with automatic steps, and ``L2(Op=...)`` as ``proxf`` becomes a term of its own.
+    It does not matter which argument a function is passed as. A data term with a sparse or low-rank penalty goes to
+    the methods of :doc:`/sparse`, and an image model to that of :func:`denoise` or :func:`reconstruct`. Any other
+    problem goes to a splitting solver with automatic steps. The result comes out of the prox of a penalty or a
+    constraint on x itself, if there is one, so that its zeros are exact and the constraint holds.
     pyproximal's iterative proxes, such as ``TV``, are taken for the function that they stand for.
 
     Parameters
     ----------
     proxf, proxg, A, x0, proxh, z, lipschitz
-        As for :func:`CondatVu`, on NumPy arrays. ``proxg`` may also be the terms of :func:`SimplifiedPDFB`, and then
-        ``A`` is ``None`` or left out. An image model may start from the data and not from ``x0``.
+        As for :func:`CondatVu`, on arrays of NumPy or pylops-mpi. ``proxg`` may also be the terms of
+        :func:`SimplifiedPDFB`, and then ``A`` is ``None`` or left out. A route may start elsewhere than at ``x0``.
     tol : float, default 4e-4
         The estimated RMS distance to the minimiser at which to stop, as a fraction of its range.
     niter : int, optional
@@ -82,24 +85,41 @@ def solve(
     niter = None if niter is None else check_count(niter, "niter")
     with timed(time_limit, not show):
         terms, start = _terms_and_start(proxg, A, x0)
-        stated = restated(proxf, terms, proxh, tol or ACCURACY, start.ravel())
+        if is_distributed(start):
+            if time_limit is not None:
+                raise ValueError("time_limit needs an x0 that is not distributed, since all ranks must stop together")
+            if message := disagreement(start, {"tol": tol, "niter": niter, "full_output": full_output}):
+                raise ValueError(message)
+            # Handing x to a callback is a collective call.
+            callback = callback or (lambda x: None) if on_any_rank(start, callback) else None
+            show = show and start.rank == 0
+        stated = restated(proxf, terms, proxh, tol or ACCURACY, flat(start))
         lipschitz = lipschitz if stated.proxh is proxh else None  # it was that of proxh alone
         problem = Problem(stated.proxf, stated.terms, start, stated.proxh, z, lipschitz)
         # A parallel sum takes the splitting solvers thousands of iterations at any size.
-        may_compile = problem.x0.size >= WORTH_COMPILING or not all(term.plain for term in problem.terms)
+        may_compile = length(problem.x0) >= WORTH_COMPILING or not all(term.plain for term in problem.terms)
         router = Router(Request(stated, problem, problem.x0, tol, may_compile))
 
-        def in_users_form(x: NDArray) -> NDArray:
-            x = in_precision(router.plan.as_stated(x), precision_of(problem.x0))
-            return x.astype(np.result_type(x, problem.x0), copy=False).ravel().reshape(start.shape)
+        def like_x0(x: Vector) -> Vector:
+            x = in_precision(x, precision_of(problem.x0))
+            return problem.unflatten(
+                locally(lambda a, b: a.astype(np.result_type(a, b), copy=False), flat(x), problem.x0)
+            )
+
+        def in_users_form(x: Vector) -> Vector:
+            return like_x0(router.plan.as_stated(x))
 
         watcher = (lambda x: callback(in_users_form(x))) if callable(callback) else callback
         x, run = run_scheme(router.plan.scheme, tol, niter, show, watcher, clock=current_clock())
-    result = Result(in_users_form(x), run.iiter, run.converged, router.plan.weight, run.scheme.name)
-    return result if full_output else result.x
+    if not full_output:
+        return in_users_form(x)
+    details = router.plan.details(x)
+    if parts := details.get("parts"):
+        details["parts"] = tuple(map(like_x0, parts))
+    return Result(in_users_form(x), run.iiter, run.converged, router.plan.weight, run.scheme.name, **details)
 
 
-def _terms_and_start(proxg: Any, A: Any, x0: Any) -> tuple[list[NamedTerm], NDArray]:
+def _terms_and_start(proxg: Any, A: Any, x0: Any) -> tuple[list[NamedTerm], Vector]:
     entries = proxg if isinstance(proxg, Sequence) else [proxg]
     has_sums = any(isinstance(entry, ParallelSum) for entry in entries)
     if has_sums and x0 is None:
@@ -108,6 +128,5 @@ def _terms_and_start(proxg: Any, A: Any, x0: Any) -> tuple[list[NamedTerm], NDAr
         raise TypeError("x0 is missing: it gives the result its shape and precision")
     if has_sums and A is not None:
         raise ValueError("A must be None if proxg holds ParallelSum terms, which have their own operators")
-    if is_distributed(x0):
-        raise TypeError("x0 is distributed, but solve runs in one process: use CondatVu or SimplifiedPDFB")
-    return parallel_sum_terms(proxg) if has_sums else composed_terms(proxg, A), np.asarray(check_array(x0, "x0"))
+    x0 = check_array(x0, "x0") if is_distributed(x0) else np.asarray(check_array(x0, "x0"))
+    return parallel_sum_terms(proxg) if has_sums else composed_terms(proxg, A), x0

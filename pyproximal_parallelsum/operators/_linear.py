@@ -38,7 +38,7 @@ from ._norms import (
 )
 from .recognition._encoding import Encoding
 from .recognition._gradients import as_differences
-from .recognition._kinds import is_well_behaved
+from .recognition._kinds import is_well_behaved, kind_of, uncompiled
 from .recognition._translation import Translation, translate
 
 _PROBES = 48
@@ -70,12 +70,13 @@ class Linear:
 
     def __init__(self, Op: LinearOperator, name: str, domain: Vector, domain_name: str) -> None:
         self.name, self.domain = name, domain
-        self.Op = None if Op is None else as_operator(Op, name)
+        self.Op = None if Op is None else as_operator(uncompiled(Op), name)
         self._has_made_complex = False  # an operator may declare a real dtype and not have one
         self._precision, self.is_shielded = precision_of(domain), not is_well_behaved(self.Op)
+        self._plain_dtypes: list[np.dtype | None] = [None, None]  # of vectors that need no care, in each direction
         self._refuting_gain: float | None = None
         self._translations: list[Translation | None] = []  # empty until one is asked for
-        self._is_long = type(domain) is np.ndarray and domain.size >= WORTH_COMPILING
+        self._is_long = type(domain) is np.ndarray and (domain.size >= WORTH_COMPILING or uncompiled(Op) is not Op)
         if self.Op is None:
             return
         if is_distributed(domain) != is_distributed(self.Op):
@@ -96,6 +97,20 @@ class Linear:
             is_possible = self.Op is not None and type(self.domain) is np.ndarray
             self._translations = [translate(self.Op, not self.keeps_real_values) if is_possible else None]
         return self._translations[0]
+
+    def compiled(self) -> Translation | None:
+        """From now on products use its translation, if it has one, whatever its size."""
+        self._is_long = type(self.domain) is np.ndarray
+        return self.translation
+
+    def in_precision_of(self, domain: Vector) -> "Linear":
+        """The same operator for other vectors, with what is known of it."""
+        other = Linear(self.Op, self.name, domain, "x")
+        other.learn_from(self._translations, self._has_made_complex, self._is_long)
+        return other
+
+    def learn_from(self, translations: list[Translation | None], has_made_complex: bool, is_long: bool) -> None:
+        self._translations, self._has_made_complex, self._is_long = translations, has_made_complex, is_long
 
     @property
     def translation(self) -> Translation | None:
@@ -132,11 +147,26 @@ class Linear:
 
     def matvec(self, x: Vector) -> Vector:
         """Apply the operator. Given a list of summands, the identity leaves them for the next ``combine`` to add up."""
-        return x if self.Op is None else self._apply(combine(x), adjoint=False)
+        return x if self.Op is None else self._product(combine(x), False)
 
     def rmatvec(self, y: Vector) -> Vector:
         """Apply the adjoint."""
-        return y if self.Op is None else self._apply(combine(y), adjoint=True)
+        return y if self.Op is None else self._product(combine(y), True)
+
+    def _product(self, x: Vector, adjoint: bool) -> Vector:
+        """On short vectors the checks cost more than the product, so they are skipped once they have proved idle."""
+        if type(x) is not np.ndarray or self._is_long or self.is_shielded or self.Op is None:
+            return self._apply(x, adjoint)
+        if x.dtype is not self._plain_dtypes[adjoint]:
+            result = self._apply(x, adjoint)
+            is_plain = result.dtype == x.dtype and not (is_complex(x) and self.is_real) and kind_of(self.Op) != "CT2D"
+            self._plain_dtypes[adjoint] = x.dtype if is_plain else None
+            return result
+        matrix = self.Op.A if type(self.Op) is pylops.MatrixMult else None
+        if type(matrix) is np.ndarray and matrix.dtype is x.dtype and matrix.shape == self.Op.shape:
+            return (x.conj() @ matrix).conj() if adjoint else matrix @ x
+        result = self.Op.rmatvec(x) if adjoint else self.Op.matvec(x)
+        return result if result.dtype is x.dtype else in_precision(result, self._precision)
 
     def _apply(self, x: Vector, adjoint: bool) -> Vector:
         if x is None or self.Op is None:
@@ -199,11 +229,12 @@ class Linear:
     def is_known(self) -> bool:
         """Whether it is so throughout, and its adjoint needs no test."""
         is_translated = bool(self.translation and not self.translation.unknown)
-        return self.is_stock or (is_translated and (self.is_real or self.encoding is not None))
+        is_matrix = kind_of(self.Op) == "MatrixMult" and getattr(self.Op, "explicit", False)
+        return self.is_stock or is_matrix or (is_translated and (self.is_real or self.encoding is not None))
 
     def inherit_kind(self, other: "Linear") -> None:
         """Learn from the same operator in another precision whether it is real."""
-        self._has_made_complex, self._translations = not other.is_real, [other.translation]
+        self.learn_from([other.translation], not other.is_real, self._is_long)
 
     @property
     def encoding(self) -> Encoding | None:

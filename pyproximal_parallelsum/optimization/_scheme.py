@@ -2,26 +2,37 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays._vectors import norm
+from ..arrays._ranks import on_every_rank
+from ..arrays._sampling import scattered
+from ..arrays._vectors import COMPILED_FROM, is_distributed, length, norm
 from ..driver._accuracy import Calibration, Residuals
 from ..driver._scheme import Scheme
 from ..splitting._solver import SplittingSolver
 from ..splitting._steps import divide
+from ..typing import Vector
 
+_SMALL_BATCH = 8  # iterations, over which the driver's own cost vanishes
+_RANK_SAMPLE = 1 << 12  # of each rank's duals, to see whether they have settled
 _FLAT = 1e-3  # of the largest value: the least that counts as the range of x
 # Duals that end at zero have no size of their own. They count as at least these shares of the largest that they have
 # been, and of the gradient that would move x by its own size.
 _VANISHING, _ROUNDING = 1e-3, 1e-9
 
 
-def extent_of(x: NDArray) -> float:
+def _extent(x: Vector) -> float:
     """The range of x, of which the accuracy is a fraction."""
-    extent = max(float(np.ptp(x.real)), float(np.ptp(x.imag)), _FLAT * float(abs(x).max()))
-    return extent or float(np.finfo(float).tiny)
+    ends = on_every_rank(x, lambda part: np.array([part.real.min(), part.real.max(), part.imag.min(), part.imag.max()]))
+    real, imaginary = ends.reshape(-1, 2, 2).swapaxes(0, 1)
+    return float(max(np.ptp(real), np.ptp(imaginary), _FLAT * abs(ends).max())) or float(np.finfo(float).tiny)
+
+
+def _sample(dual: Vector) -> NDArray:
+    return on_every_rank(dual, partial(scattered, size=_RANK_SAMPLE)) if is_distributed(dual) else dual
 
 
 class SplittingScheme(Scheme):
@@ -31,15 +42,24 @@ class SplittingScheme(Scheme):
     calibration, most_iterations = Calibration(8, 0.15, safety=3.0), 100_000
 
     def __init__(self, solver: SplittingSolver) -> None:
-        self.solver, self.name, self.size = solver, type(solver).__name__.removesuffix("Solver"), solver.problem.x0.size
+        self.solver, self.name, self.size = (
+            solver,
+            type(solver).__name__.removesuffix("Solver"),
+            length(solver.problem.x0),
+        )
         self._reviewed, self._largest_duals = 0, 0.0
+        # A user's own code may be slow, and a time limit is looked at between batches.
+        is_own = any(Op.is_shielded for Op in solver.problem.operators)
+        self._batch = 1 if is_own or self.size >= COMPILED_FROM else _SMALL_BATCH
         self._set_marks()
 
     def _set_marks(self) -> None:
         self._marks = [coupling.marks for coupling, _ in self.solver.couplings()]
 
     def advance(self, most: int) -> None:
-        self.solver.advance(most)
+        end = self.iterations + min(most, self._batch)
+        while self.solver.iiter < end:
+            self.solver.advance(most + self.iterations - self.solver.iiter)
         self.iterations = self.solver.iiter
 
     def checkpoint(self) -> Residuals:
@@ -53,10 +73,10 @@ class SplittingScheme(Scheme):
         floor = max(_VANISHING * self._largest_duals, _ROUNDING * norm(of_x.primal) / step)
         pairs = zip(travels, sizes, strict=True)
         dual = max(travel.primal / max(size, floor) for travel, size in pairs) if self._largest_duals else 0.0
-        units = divide(norm(x), norm(of_x.primal)) if of_x.primal.any() else 1.0  # steps for each element rescale x
-        primal = units * step * sum(travels[0].duals) / math.sqrt(x.size)
-        duals = np.concatenate([[floor], *map(np.multiply, of_x.gains, of_x.duals)])
-        return Residuals(x, duals, extent_of(x), primal / count, dual / count)
+        units = divide(norm(x), norm(of_x.primal)) if norm(of_x.primal) else 1.0  # steps for each element rescale x
+        primal = units * step * sum(travels[0].duals) / math.sqrt(self.size)
+        duals = np.concatenate([[floor], *map(np.multiply, of_x.gains, map(_sample, of_x.duals))])
+        return Residuals(x, duals, _extent(x), primal / count, dual / count)
 
     @property
     def x(self) -> NDArray:

@@ -8,6 +8,7 @@ _FINEST_ACCURACY = 1e-4  # beyond it, the moves that the stopping rule reads are
 # How many ranges x may lie from zero, and so how much of its precision goes to an offset or an outlier. A run that can
 # go on in double precision if it stalls may risk more. Set on random problems.
 FINAL_SPAN, REVOCABLE_SPAN = 8.0, 20.0
+SINGLE_PATIENCE = 3000  # iterations, after which rounding may be what stalls a run
 _MAGNITUDES = 1e-8, 1e8  # the squares of products of two values must stay in range
 
 

@@ -12,6 +12,8 @@ from pyproximal import ProxOperator
 
 from ..arrays._checks import check_number
 from ..functions._adapters import stock_kind
+from ..functions._low_rank import shrunk
+from ..operators.recognition._kinds import uncompiled
 from ..proximal._variation import TotalVariation
 
 _MOST_ENTRIES = 1 << 20  # of a matrix that is factorised: that takes under a second
@@ -33,16 +35,18 @@ class Projection(ProxOperator):
         return self._project(x)
 
 
+def _level_for(radius: float, sizes: NDArray) -> float:
+    """What to take off each size, so that those that stay add up to the radius (Held, Wolfe and Crowder, 1974)."""
+    return max(float(((np.sort(sizes)[::-1].cumsum(dtype=float) - radius) / np.arange(1, sizes.size + 1)).max()), 0.0)
+
+
 def _into_l1_ball(radius: float, x: NDArray) -> NDArray:
-    """Held, Wolfe and Crowder (1974)."""
-    sizes = abs(x)
-    level = ((np.sort(sizes)[::-1].cumsum() - radius) / np.arange(1, x.size + 1)).max()
-    return np.sign(x) * np.maximum(sizes - level, 0) if level > 0 else x
+    level = _level_for(radius, sizes := abs(x))
+    return np.sign(x) * np.maximum(sizes - level, 0) if level else x
 
 
 def _into_nuclear_ball(dims: tuple[int, ...], radius: float, x: NDArray) -> NDArray:
-    left, values, right = np.linalg.svd(x.reshape(dims), full_matrices=False)
-    return ((left * _into_l1_ball(radius, values)) @ right).ravel() if values.sum() > radius else x
+    return shrunk(x.reshape(dims), partial(_level_for, radius)).ravel()
 
 
 def _on_to_affine_set(source: ProxOperator) -> Projection | None:
@@ -58,6 +62,7 @@ def _on_to_affine_set(source: ProxOperator) -> Projection | None:
 
 def exact_prox(source: Any, name: str, tol: float) -> Any:
     """The function itself if it needs no stand-in or has none. Wrappers are copied, with stand-ins for their parts."""
+    source = uncompiled(source)
     kind = stock_kind(source)
     if kind in ("L1Ball", "NuclearBall"):
         project = _into_l1_ball if kind == "L1Ball" else partial(_into_nuclear_ball, source.dims)
@@ -83,6 +88,7 @@ def _parts(source: object) -> list[Any]:
 
 def is_inexact(source: object) -> bool:
     """A linear solve that starts from its last result is exact in the limit."""
+    source = uncompiled(source)
     is_solve = isinstance(source, pyproximal.L2 | pyproximal.Quadratic) and source.Op is not None
     is_cold = is_solve and not (source.warm or source.Op.explicit)  # type: ignore[attr-defined]
     inherited = {kind.__name__ for kind in type(source).__mro__ if kind.__module__.startswith("pyproximal.")}

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 import pylops
@@ -12,9 +11,9 @@ from numpy.typing import NDArray
 from pylops import LinearOperator
 
 from ..arrays._combination import combine
+from ..arrays._vectors import is_distributed
 from ..functions._adapters import Adapted
 from ..functions._forms import Fidelity
-from ..functions._function import Function
 from ..operators._linear import Linear
 from ..restoration._choice import denoising_scheme
 from ..restoration._penalty import reported
@@ -22,23 +21,18 @@ from ..restoration._problem import ImageProblem, ProblemOptions, denoising_probl
 from ..restoration._rescaled import Rescaled
 from ..restoration._user_term import UserTerm
 from ..restoration.schemes._inverse import InverseScheme
-from ..splitting._blocks import stacked
 from ..splitting._image_term import ImageTerm, NotRecognised, image_term, require, total_variation
 from ..splitting._problem import Problem
 from ..splitting._term import ParallelSum, Term, part_names
 from ._route import Plan, Request
-
-
-class _Summand(NamedTuple):
-    function: Function
-    Op: Linear | None = None
-
+from ._summands import Summand, summands
 
 _Data = tuple[Fidelity, LinearOperator]
 
 
 def image_route(request: Request) -> Plan:
     require(request.may_compile, "it is too small to wait for a compiler")
+    require(not is_distributed(request.x0), "it is distributed")
     problem, x0, parts = request.problem, request.x0, _Parts(request.problem)
     penalty = parts.take_penalty()
     shape, flipped = (penalty.shape, penalty.reversed_axes) if penalty else (parts.image_shape(), ())
@@ -58,16 +52,16 @@ def image_route(request: Request) -> Plan:
 
 
 class _Parts:
-    """A problem's summands by their role, with stacks taken apart. ``others`` have none in an image model."""
+    """A problem's summands by their role. ``others`` have none in an image model."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.bounds = problem, (-math.inf, math.inf)
-        self.sums = [t for t in problem.terms if not t.plain or t.r is not None or None not in (t.K.Op, t.L.Op)]
-        self.others, candidates = list[_Summand](), list[tuple[_Summand, Fidelity]]()
-        for summand in self._summands():
+        simple, self.sums = summands(problem)
+        self.others, candidates = list[Summand](), list[tuple[Summand, Fidelity]]()
+        for summand in simple:
             function, Op = summand
             form = None if Op and function.as_norm() else function.as_fidelity()
-            if (bounds := function.as_bounds()) and (Op is None or type(function) is Function):
+            if (bounds := function.as_bounds()) and Op is None:
                 self.bounds = max(self.bounds[0], bounds[0]), min(self.bounds[1], bounds[1])
             elif not form or (Op and (form.Op or form.tilt is not None)):
                 require(function is not problem.h or function.has_prox, f"{function.name} is no loss, norm or Box")
@@ -84,19 +78,12 @@ class _Parts:
                 require(not form.Op, "there is not exactly one kind of data term")
                 self.others.append(summand)
 
-    def _summands(self) -> Iterator[_Summand]:
-        yield from (_Summand(self.problem.f), _Summand(self.problem.h))
-        for i, term in enumerate(self.problem.terms):
-            for block in () if term in self.sums else stacked(i, term):
-                Op = block.second if block.first.Op is None else block.first
-                yield _Summand(block.function, None if Op.Op is None else Op)
-
     def take_penalty(self) -> ImageTerm | None:
         """The first that the engines know: a parallel sum, all 1-norms together, or one norm."""
         norms = [summand for summand in self.others if summand.Op and summand.function.as_norm()]
         ones = [summand for summand in norms if _is_total_variation([summand])]
         self._obstacle = "there is no penalty behind an operator"
-        candidates: list[Term | list[_Summand]] = [*self.sums, norms, ones, *([summand] for summand in ones)]
+        candidates: list[Term | list[Summand]] = [*self.sums, norms, ones, *([summand] for summand in ones)]
         for found in candidates:
             try:
                 if isinstance(found, Term):
@@ -122,20 +109,21 @@ class _Parts:
         for term in self.sums:
             L = term.L.Op if flip is None else flip if term.L.Op is None else pylops.aslinearoperator(term.L.Op) @ flip
             yield UserTerm((replace(term.source, L=L), term.names), posed.channels)
+        first = next((function for function, Op in self.others if not Op), None)
         for function, Op in self.others:
             names = part_names("{}", proxg=function.name, K=Op.name if Op else "x")
             stated = ParallelSum(Adapted(function), None, K=Op.Op if Op else None, L=flip)
-            yield UserTerm((stated, names), posed.channels, gives_result=function is self.problem.f)
+            yield UserTerm((stated, names), posed.channels, gives_result=function is first)
 
 
-def _is_total_variation(norms: Sequence[_Summand]) -> bool:
+def _is_total_variation(norms: Sequence[Summand]) -> bool:
     try:
         return bool(_merged(norms))
     except NotRecognised:
         return False
 
 
-def _merged(norms: Sequence[_Summand]) -> ImageTerm:
+def _merged(norms: Sequence[Summand]) -> ImageTerm:
     """Several 1-norms of differences are one, of a stack of them with the ratios of their weights."""
     (function, Op), forms = norms[0], [form for summand in norms if (form := summand.function.as_norm())]
     assert Op

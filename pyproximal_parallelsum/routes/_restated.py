@@ -21,6 +21,7 @@ from ..functions._adapters import as_smooth, stock_kind
 from ..functions._function import Function
 from ..operators._differences import FirstDifference
 from ..operators._linear import Linear, as_operator
+from ..operators.recognition._kinds import uncompiled
 from ..splitting._term import NamedTerm, ParallelSum, composed_terms, part_names
 from ..typing import Vector
 from ._exact_proxes import Projection, exact_prox, follows_a_schedule, is_inexact
@@ -50,6 +51,7 @@ class _SmoothSum(ProxOperator):
 
 def _summands(source: Any, name: str, tol: float, weight: float = 1.0) -> list[tuple[Any, Any]]:
     """Pairs of a function and an operator, whose sum is ``weight`` times the source."""
+    source = uncompiled(source)
     kind = stock_kind(source)
     if kind == "_PostcompositionOperator" and is_inexact(source):
         return _summands(source.f, name, tol, weight * source.sigma)

@@ -9,9 +9,10 @@ from ..splitting._image_term import NotRecognised
 from ._image import image_route
 from ._route import Plan, Request, Route
 from .general._scheme import general_scheme
+from .sparse._route import sparse_route
 
 #: The first that takes a problem gets it. If none does, it goes to the general route.
-ROUTES: dict[str, Route] = {"image model": image_route}
+ROUTES: dict[str, Route] = {"sparse or low-rank regression": sparse_route, "image model": image_route}
 
 
 class Router:

@@ -11,6 +11,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, NotRequired, TypedDict
 
+import numpy as np
+
 from ..arrays._combination import combine
 from ..arrays._vectors import length
 from ..typing import Vector
@@ -34,11 +36,14 @@ def has_ordinary_units(c: Constants, scale: float) -> bool:
     return 0.01 <= scale <= 10 and all(0.1 <= value <= 10 for value in (c.lipschitz or 1, *c.L, *c.K, *c.M))
 
 
+def _sum(total: Vector, vector: Vector) -> Vector:
+    return total + vector if type(total) is np.ndarray else combine(total, vector)
+
+
 class Balanced(NamedTuple):
     """What the balance asks of a solver."""
 
     couplings: Callable[[], list[Coupling]]
-    point: Callable[[], list[Vector]]  # the variables to average; none if it cannot restart
     restart: Callable[[list[Vector]], None]
     ceiling: Callable[[Vector], float]  # the largest useful scale, if x goes on in this direction
 
@@ -84,20 +89,24 @@ class Balance:
         self.iteration += max(count, 0)
         return max(count, 0)
 
-    def review(self, solver: Balanced) -> bool:
-        """Call this before each iteration. It returns whether the steps were corrected."""
+    def review(self, point: Callable[[], list[Vector]], as_balanced: Callable[[], Balanced]) -> bool:
+        """Call this before each iteration. It returns whether the steps were corrected.
+
+        ``point`` gives the variables to average, or none if the solver cannot restart.
+        """
         k, memory = self.iteration, self._memory
         self.iteration += 1
         if k > LAST_ADAPTATION:
             return False
         if k == memory.anchored + 1 and not self._modulus:  # under strong convexity the iterates do not circle
-            memory.sums = solver.point()
+            memory.sums = point()
         elif memory.sums:
-            memory.sums = list(map(combine, memory.sums, solver.point()))
+            memory.sums = list(map(_sum, memory.sums, point()))
         if k == memory.look - 1:
-            memory.before = solver.couplings()[0].marks
+            memory.before = as_balanced().couplings()[0].marks
         if k != memory.look:
             return False
+        solver = as_balanced()
         couplings, scale, window = solver.couplings(), self.steps[0], k - memory.anchored
         travel, last = (couplings[0].since(marks, scale) for marks in (self._anchors[0], memory.before))
         memory.look, memory.before = k + max(2, int(_GAP * k)), []

@@ -116,11 +116,11 @@ class Problem:
 
     def gradient(self, x: Vector) -> Vector:
         """That of ``h + <z, .>``; ``None`` if there are neither."""
-        return combine(self.h.grad(combine(x)), self.z)
+        return self.z if type(self.h) is Function else combine(self.h.grad(combine(x)), self.z)
 
     def adjoint(self, duals: Sequence[Vector]) -> Vector:
         """The sum of ``L.H K.H`` of each term's dual."""
-        return combine(*(t.L.rmatvec(t.K.rmatvec(dual)) for t, dual in zip(self.terms, duals, strict=True)))
+        return combine(*[t.L.rmatvec(t.K.rmatvec(dual)) for t, dual in zip(self.terms, duals, strict=True)])
 
     def ascend(self, duals: Sequence[Vector], x: Vector, steps: Sequence[float]) -> list[Vector]:
         """One dual step at x for every term ``g(A x)``."""

@@ -3,7 +3,6 @@
 import math
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
 from types import SimpleNamespace
 
 import numpy as np
@@ -226,8 +225,10 @@ class SplittingSolver(Driver):
             if self._search and self._search.value != self._lipschitz:
                 self._lipschitz = self._search.value
                 self._choose_steps()
-            with suppress(StepTooLong):
+            try:
                 state = self.iterate(self.state, self._applied or self.steps)
+            except StepTooLong:
+                continue
         self.state, self.iiter = state, self.iiter + 1
 
     def _keep_memory(self) -> None:
@@ -236,7 +237,7 @@ class SplittingSolver(Driver):
             self._pin = pin_heap(max(getattr(part, "nbytes", 0) for vector in vectors for part in local_parts(vector)))
 
     def _update_steps(self) -> None:
-        if self._balance and self._balance.review(self._as_balanced()):
+        if self._balance and self._balance.review(self._point, self._as_balanced):
             self._choose_steps()
         elif self._given.schedules or self._is_easing:
             self._load_steps()
@@ -257,7 +258,7 @@ class SplittingSolver(Driver):
         def ceiling(move: Vector) -> float:
             return min(divide(self._ceiling, self._lipschitz), damped_scale(self.problem.metric, move))
 
-        return Balanced(couplings, self._point, restart, ceiling)
+        return Balanced(couplings, restart, ceiling)
 
     @property
     def x(self) -> Vector:

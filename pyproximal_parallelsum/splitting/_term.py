@@ -65,7 +65,7 @@ class Term:
     def __init__(self, source: ParallelSum, x: Vector, names: dict[str, str], x_name: str) -> None:
         self.L = Linear(source.L, names["L"], x, x_name)
         inner = x_name if source.L is None else f"the output of {names['L']}"
-        self.K = Linear(source.K, names["K"], self.L.range, inner)
+        self.K = source.K if isinstance(source.K, Linear) else Linear(source.K, names["K"], self.L.range, inner)
         self.M = Linear(source.M, names["M"], self.L.range, inner)
         self.plain = source.proxl is None
         self.source, self.names = source, names

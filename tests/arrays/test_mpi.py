@@ -31,6 +31,11 @@ def test_denoise_on_uneven_slabs_equals_the_serial_one(ranks):
     assert output.count("all equal") == output.count("Solver: fused") == 1
 
 
+def test_solve_on_two_ranks_equals_the_serial_one():
+    output = run(2, Path(__file__).with_name("mpi_sparse.py"))
+    assert output.count("all equal") == output.count("Solver: PD3O") == 1
+
+
 def test_the_tutorial_denoises_a_volume(tmp_path):
     script = Path(__file__).resolve().parents[2] / "tutorials" / "distributed_volume.py"
     words = run(2, script, "--size", "15", folder=tmp_path).splitlines()[-1].split()

@@ -17,6 +17,7 @@ import image_families as images
 import numpy as np
 import references
 import solve_families as solves
+import sparse_families as sparse
 import step_families as steps
 import term_families as terms
 import weight_families as weights
@@ -28,6 +29,7 @@ import pyproximal_parallelsum as pps
 STORE = Path(__file__).parent / "__pycache__"
 HELD_OUT, FRESH = 1000, 100_000
 _MOST_FOR_CVXPY = 2500  # pixels
+_ZERO = 1e-3  # a range for a minimiser of zeros, which CVXPY only comes near
 _BEYOND_CVXPY = ("outliers", "flat_ground")  # their values are twelve decades apart
 
 
@@ -99,8 +101,20 @@ def solve_score(family, seed, rng, with_error):
     if not with_error:
         return Score(iterations, converged)
     target = _stored(family, seed, lambda: references.minimiser(state()))
-    promise = PROMISE * max(np.ptp(target), 1e-3 * abs(target).max())
+    x = x.view(float) if np.iscomplexobj(x) else x  # CVXPY is given the real and imaginary parts in turn
+    promise = PROMISE * max(np.ptp(target), 1e-3 * abs(target).max(), _ZERO * (not x.any()))
     return Score(iterations, converged, *_against_cvxpy(x, target, promise, state))
+
+
+def long_run_score(family, seed, rng, with_error):
+    """For problems of ``solve`` that are too large for CVXPY."""
+    call = family(seed, rng)
+    x, iterations, converged = _run(call, niter=6000)
+    if not with_error:
+        return Score(iterations, converged)
+    target = _stored(family, seed, partial(call, tol=0, niter=max(4 * iterations, 1000)))
+    error = rms(x - target) / (PROMISE * max(np.ptp(target.real), np.ptp(target.imag)))
+    return Score(iterations, converged, error, error, "a long run")
 
 
 def step_score(family, seed, rng, _):
@@ -140,10 +154,11 @@ SECTIONS = {
     ),
     "solve": (
         solve_score,
-        {solves.trends: 45, solves.collinear: 60, solves.badly_scaled: 60, solves.weakly_determined: 45}
-        | {solves.many_unknowns: 30, solves.unlike_problems: 90, solves.sums_of_parallel_sums: 22}
-        | {solves.iterative_proxes: 18},
+        {solves.trends: 31, solves.collinear: 45, solves.badly_scaled: 45, solves.weakly_determined: 45}
+        | {solves.many_unknowns: 30, solves.unlike_problems: 54, solves.sums_of_parallel_sums: 22}
+        | {solves.iterative_proxes: 18, sparse.sparse_regressions: 60, sparse.sparse_transforms: 20},
     ),
+    "large sparse": (long_run_score, {sparse.large_transforms: 24}),
     "everyday": (
         image_score,
         {everyday.photographs: 12, everyday.photon_counts: 8, everyday.shaken: 12, everyday.scans: 6},

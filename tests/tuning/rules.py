@@ -77,7 +77,7 @@ FOR_SPEED = {
         X_STEPS + "_diagonal.DiagonalStep.calibration", Calibration(4, 0.12, 0.25, 1.2, 1.0), "large_masks"
     ),
     "double precision if flat": Rule(SCHEMES + "_inverse._SINGLE_FLATNESS", inf, "extreme_inverse"),
-    "double precision if slow": Rule(SCHEMES + "_inverse._SINGLE_PATIENCE", inf, "offsets"),
+    "double precision if slow": Rule(SCHEMES + "_inverse.SINGLE_PATIENCE", inf, "offsets"),
     "spectral for large weights": Rule("restoration._choice._FAR", inf, "small"),
     "start beside outliers": Rule("restoration._choice.start_beside_outliers", lambda rescaled: None, "losses"),
     "splits that start at outliers": Rule(

@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import NDArray
 
 from ...arrays._pool import run_over
 from ...kernels._banded import banded
-from ._expression import Accumulating, Expression
+from ._expression import Accumulating, AlongAxis, Expression
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,11 +58,19 @@ class Banded(Accumulating):
     def repeated(self, before: int, after: int) -> "Banded":
         return replace(self, dims=(before * self.dims[0], self.dims[1], self.dims[2] * after))
 
+    def _sparse(self) -> AlongAxis:
+        (_, length, after), count = self.dims, len(self.sample)
+        rows = np.arange(length)
+        like = np.where(rows < count // 2, rows, np.maximum(rows - (length - count), count // 2))  # the sample's row
+        part = scipy.sparse.csr_array(self.sample)[like]
+        columns = part.indices + np.repeat(rows - like, np.diff(part.indptr))
+        return AlongAxis(scipy.sparse.csr_array((part.data, columns, part.indptr), (length, length)), after)
+
 
 def apply_runs(out: NDArray, x: NDArray, runs: NDArray, offsets: NDArray, weights: NDArray, add: bool) -> None:
     """The kernel on all threads. The two parts of complex values lie side by side, and are treated alike."""
-    x, real = np.require(x, requirements=["C", "W"]), x.real.dtype
+    x, real = x if x.flags.carray else x.copy(), x.real.dtype
     if x.dtype != real:
         out, x, runs, offsets = out.view(real), x.view(real), runs * (2, 2, 1, 1), 2 * offsets
-    arguments, taps = (out, x, runs, offsets, weights.astype(real), add), int(np.max(runs[:, 3] - runs[:, 2]))
+    arguments, taps = (out, x, runs, offsets, weights.astype(real, copy=False), add), len(offsets) // len(runs)
     run_over(lambda first, last: banded(*arguments, first, last), out.size, 1 + taps // 4)

@@ -8,17 +8,29 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import NDArray
 from pylops import LinearOperator
 
 from ...arrays._vectors import in_precision, precision_of
+from ._kinds import kind_of
+
+Sparse: TypeAlias = Any  # one of SciPy's arrays, stored by columns
+MOST_ENTRIES = 1 << 24  # of a sparse matrix that is made: 200 MB
 
 
 class Unknown(Exception):
     """An operator has no translation."""
+
+
+class AlongAxis(NamedTuple):
+    """A sparse matrix along the middle axis of an array, whose last axis has the length ``after``."""
+
+    matrix: Sparse
+    after: int = 1
 
 
 class Expression(ABC):
@@ -39,6 +51,30 @@ class Expression(ABC):
     def repeated(self, before: int, after: int) -> "Expression":
         """The Kronecker product with an identity on each side."""
         raise Unknown
+
+    def _sparse(self) -> AlongAxis:
+        raise Unknown
+
+    @cached_property
+    def _entries(self) -> AlongAxis:
+        matrix, after = self._sparse()
+        return AlongAxis(scipy.sparse.csc_array(matrix), after)
+
+    def times(self, columns: Sparse) -> Sparse:
+        """Its product with a sparse matrix, in which entries may repeat.
+
+        It raises ``Unknown`` if its own entries are not known, or the result would be too large.
+        """
+        matrix, after = self._entries
+        lines, places = np.divmod(columns.indices, after)
+        blocks, indices = np.divmod(lines, matrix.shape[1])
+        counts = matrix.indptr[indices + 1] - matrix.indptr[indices]
+        if counts.sum() > MOST_ENTRIES:
+            raise Unknown
+        picked = matrix[:, indices]
+        rows = after * picked.indices.astype(int) + np.repeat(blocks * (matrix.shape[0] * after) + places, counts)
+        values = picked.data if (columns.data == 1).all() else picked.data * np.repeat(columns.data, counts)
+        return scipy.sparse.csc_array((values, rows, picked.indptr[columns.indptr]), (self.shape[0], columns.shape[1]))
 
     def leaves(self) -> Iterator["Expression"]:
         yield self
@@ -79,6 +115,12 @@ class Opaque(Expression):
     def adjoint(self) -> "Opaque":
         return replace(self, is_adjoint=not self.is_adjoint)
 
+    def _sparse(self) -> AlongAxis:
+        if kind_of(self.Op) != "MatrixMult" or not scipy.sparse.issparse(self.Op.A):
+            raise Unknown
+        matrix = self.Op.A.conj().T if self.is_adjoint else self.Op.A
+        return AlongAxis(matrix, self.shape[1] // matrix.shape[1])
+
 
 @dataclass(frozen=True, eq=False)
 class Diagonal(Expression):
@@ -113,6 +155,9 @@ class Diagonal(Expression):
 
     def repeated(self, before: int, after: int) -> "Diagonal":
         return Diagonal((before, *self.dims, after), self.values[..., None])
+
+    def _sparse(self) -> AlongAxis:
+        return AlongAxis(scipy.sparse.diags_array(np.broadcast_to(self.values, self.dims).ravel()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,6 +200,12 @@ class Selection(Accumulating):
         dims, dimsd = ((before, *shape, after) for shape in (self.dims, self.dimsd))
         return replace(self, dims=dims, dimsd=dimsd, index=(slice(None), *self.index))
 
+    def _sparse(self) -> AlongAxis:
+        picked = np.arange(math.prod(self.dims)).reshape(self.dims)[self.index].ravel()
+        entries = np.ones(len(picked)), picked, np.arange(len(picked) + 1)
+        adjoint = scipy.sparse.csc_array(entries, (math.prod(self.dims), len(picked)))
+        return AlongAxis(adjoint if self.is_adjoint else adjoint.T)
+
 
 @dataclass(frozen=True, eq=False)
 class Product(Expression):
@@ -172,6 +223,9 @@ class Product(Expression):
 
     def repeated(self, before: int, after: int) -> "Product":
         return Product([factor.repeated(before, after) for factor in self.factors])
+
+    def times(self, columns: Sparse) -> Sparse:
+        return reduce(lambda matrix, factor: factor.times(matrix), reversed(self.factors), columns)
 
     def leaves(self) -> Iterator[Expression]:
         return (leaf for factor in self.factors for leaf in factor.leaves())
@@ -243,6 +297,13 @@ class Blocks(Expression):
         widened = [Block(after * row, after * column, part.repeated(1, after)) for row, column, part in self.blocks]
         one = Blocks((rows, columns), widened)
         return Blocks((before * rows, before * columns), [Block(k * rows, k * columns, one) for k in range(before)])
+
+    def times(self, columns: Sparse) -> Sparse:
+        total, by_rows = scipy.sparse.csc_array((self.shape[0], columns.shape[1])), columns.tocsr()
+        for row, column, part in self.blocks:
+            piece = part.times(by_rows[column : column + part.shape[1]].tocsc())
+            total = total + scipy.sparse.csc_array((piece.data, piece.indices + row, piece.indptr), total.shape)
+        return total
 
     def leaves(self) -> Iterator[Expression]:
         return (leaf for block in self.blocks for leaf in block.part.leaves())

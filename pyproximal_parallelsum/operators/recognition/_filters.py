@@ -3,19 +3,21 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 from numpy.typing import NDArray
 
 from .._periodic_grid import PeriodicGrid
 from ._banded import Banded, apply_runs
-from ._expression import Expression, product
+from ._expression import MOST_ENTRIES, AlongAxis, Expression, Unknown
 
 _MOST_TAPS = 80  # times the square of the axes. With more, transforms were the faster on 256², 1024² and 64³.
 _NEGLIGIBLE = 1e-18  # of the largest tap: those of a wavelet's tails that are lost in rounding
-_WIDEST = 100  # of a filter along one axis, each of whose rows near an edge is a run of its own
+# Taps along one axis: up to which sums were faster than transforms, and a padded copy was not worth making.
+_LONGEST, _WIDEST, _WIDEST_LAST = 160, 100, 9
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,11 +41,9 @@ class Filter(Expression):
         psf = np.where(abs(self.psf) > _NEGLIGIBLE * abs(self.psf).max(), self.psf, 0)
         if np.iscomplexobj(psf) or not psf.any():
             return self.grid.convolve
-        if max(psf.shape) <= _WIDEST and (lines := _separated(psf)):
-            along = (Banded.along(self.dims, axis, len(h) // 2, partial(_toeplitz, h)) for axis, h in enumerate(lines))
-            return product(
-                *(factor for factor, h in zip(along, lines, strict=True) if h.tolist() != [1] or psf.size == 1)
-            )
+        if max(psf.shape) <= _LONGEST and (lines := _separated(psf)):
+            used = [(axis, h) for axis, h in enumerate(lines) if h.tolist() != [1] or psf.size == 1]
+            return partial(reduce, lambda x, method: method(x), [self._along(*line) for line in used])
         padding = math.prod(np.add(self.dims, psf.shape) - 1) / math.prod(self.dims)
         return (
             _Direct(self.dims, psf)
@@ -51,8 +51,29 @@ class Filter(Expression):
             else self.grid.convolve
         )
 
+    def _along(self, axis: int, h: NDArray) -> Callable[[NDArray], NDArray]:
+        """Near an edge each row of a banded matrix is a run of its own. Along the last axis that is one value."""
+        if len(h) > (_WIDEST if math.prod(self.dims[axis + 1 :]) > 1 else _WIDEST_LAST):
+            return _Direct(self.dims, np.expand_dims(h, [k for k in range(len(self.dims)) if k != axis]))
+        return Banded.along(self.dims, axis, len(h) // 2, partial(_toeplitz, h))
+
     def __call__(self, x: NDArray) -> NDArray:
         return self._method(x)
+
+    def _sparse(self) -> AlongAxis:
+        axes = [axis for axis, n in enumerate(self.psf.shape) if n > 1] or [0]
+        part = slice(axes[0], axes[-1] + 1)
+        dims, psf = self.dims[part], self.psf.reshape(self.psf.shape[part])
+        taps = np.nonzero(abs(psf) > _NEGLIGIBLE * abs(psf).max())
+        if len(taps[0]) * math.prod(dims) * len(dims) > MOST_ENTRIES:
+            raise Unknown
+        offsets = np.array(taps) - np.array(psf.shape)[:, None] // 2
+        places = [at.reshape(-1, 1) + offset for at, offset in zip(np.indices(dims), offsets, strict=True)]
+        is_inside = np.all([(at >= 0) & (at < n) for at, n in zip(places, dims, strict=True)], axis=0)
+        values, rows = np.broadcast_to(psf[taps], is_inside.shape), np.ravel_multi_index(places, dims, "clip")
+        entries = values[is_inside], rows[is_inside], np.r_[0, is_inside.sum(1).cumsum()]
+        matrix = scipy.sparse.csc_array(entries, (math.prod(dims),) * 2)
+        return AlongAxis(matrix, math.prod(self.dims[part.stop :]))
 
     def adjoint(self) -> "Filter":
         return replace(self, psf=np.flip(self.psf).conj())

@@ -10,10 +10,13 @@ import scipy.fft
 from numpy.typing import NDArray
 
 from .._periodic_grid import workers_for
-from ._expression import Expression
+from ._expression import Expression, product
+from ._matrix import Matrix
 
 Norm = Literal["ortho", "backward", "forward"]
 _ADJOINT_NORMS: dict[Norm, Norm] = {"ortho": "ortho", "backward": "forward", "forward": "backward"}
+
+_LONGEST_MATRIX = 32  # samples before padding, up to which a matrix product was faster than the transform
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,3 +79,44 @@ class Fourier(Expression):
 
     def adjoint(self) -> "Fourier":
         return replace(self, is_adjoint=not self.is_adjoint)
+
+    def repeated(self, before: int, after: int) -> "Fourier":
+        dims, dimsd = ((before, *shape, after) for shape in (self.dims, self.dimsd))
+        axes, first, last = (
+            tuple(axis % len(self.dims) + 1 for axis in each)
+            for each in (self.axes, self.shifted_before, self.shifted_after)
+        )
+        return replace(self, dims=dims, dimsd=dimsd, axes=axes, shifted_before=first, shifted_after=last)
+
+    def pruned(self) -> Expression:
+        """A padded transform axis by axis, so that the zeros of the later ones are not transformed."""
+        pairs = list(zip(self.axes, self.lengths, strict=True))
+        if all(length <= self.dims[axis] for axis, length in pairs):
+            return self
+        dims, factors = self.dims, list[Expression]()
+
+        def order(pair: tuple[int, int]) -> tuple[bool, bool, int]:
+            """A real transform comes first. The most lines are left for a matrix, or else for the contiguous axis."""
+            return (
+                not (self.is_halved and pair == pairs[-1]),
+                self.dims[pair[0]] <= _LONGEST_MATRIX,
+                pair[0] % len(dims),
+            )
+
+        for axis, length in sorted(pairs, key=order):
+            dimsd = tuple(self.dimsd[k] if k == axis % len(dims) else n for k, n in enumerate(dims))
+            before, after = ((axis,) * (axis in each) for each in (self.shifted_before, self.shifted_after))
+            real, halved = (flag and not factors for flag in (self.takes_real_part, self.is_halved))
+            factor = Fourier(dims, dimsd, (axis,), (length,), self.norm, before, after, real, halved)
+            factors.append(factor if real or halved or dims[axis] > _LONGEST_MATRIX else factor.as_matrix())
+            dims = dimsd
+        return product(*reversed(factors))
+
+    def as_matrix(self) -> Matrix:
+        """For a transform along one axis."""
+        axis = self.axes[0] % len(self.dims)
+        before, after = ((0,) * len(each) for each in (self.shifted_before, self.shifted_after))
+        n, rows = self.dims[axis], self.dimsd[axis]
+        small = Fourier((n, n), (rows, n), (0,), self.lengths, self.norm, before, after, False, False)
+        entries = small(np.eye(n).ravel()).reshape(rows, n)
+        return Matrix(entries, math.prod(self.dims[:axis]), math.prod(self.dims[axis + 1 :]))

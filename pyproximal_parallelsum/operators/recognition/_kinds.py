@@ -14,8 +14,16 @@ def library_of(value: object) -> str:
 
 def kind_of(Op: object) -> str:
     """The class name of an unmodified PyLops operator. A subclass may do anything, so it has none."""
-    is_stock = library_of(Op) == "pylops" and not _PRODUCTS & getattr(Op, "__dict__", {}).keys()
+    own = [method for name, method in getattr(Op, "__dict__", {}).items() if name in _PRODUCTS]
+    # Some choose among their own methods when they are made.
+    is_chosen = all(getattr(method, "__self__", None) is Op and library_of(method) == "pylops" for method in own)
+    is_stock = library_of(Op) == "pylops" and is_chosen
     return type(Op).__name__ if is_stock else ""
+
+
+def uncompiled(thing: Any) -> Any:
+    """What ``compiled`` was given, since our solvers recognise that themselves. Anything else stays as it is."""
+    return vars(thing).get("original", thing) if library_of(thing) == PACKAGE else thing
 
 
 def is_well_behaved(Op: object) -> bool:

@@ -19,13 +19,20 @@ from ._encoding import with_encodings
 from ._expression import Block, Blocks, Diagonal, Expression, Opaque, Selection, Unknown, joined, product
 from ._filters import Filter
 from ._fourier import Fourier, Norm
-from ._kinds import is_well_behaved, kind_of
+from ._kinds import is_well_behaved, kind_of, uncompiled
+from ._spread import spread
+from ._wavelets import wavelet_transform
+from ._windows import blending, typed_like, windowed
 
 _NORMS: dict[str, Norm] = {"ORTHO": "ortho", "NONE": "backward", "ONE_OVER_N": "forward"}
 _TRANSFORMS = [f"_FFT{axes}_{engine}" for axes in ("", "2D", "ND") for engine in ("numpy", "scipy")]
+_WINDOWED = ["Patch2D", "Patch3D", "Sliding1D", "Sliding2D", "Sliding3D"]
 _STENCILS = FirstDifference, SecondDifference, BackwardDifference, SymmetrizedGradient
 # What a user may change in an operator between two iterations, and the attributes that lead to its parts.
-_PARAMETERS, _PARTS = ("diag", "h", "hstar", "iava", "sampling", "edge"), ("Op", "Op1", "Op2", "ops", "args")
+_PARAMETERS, _PARTS = (
+    ("diag", "h", "hstar", "iava", "sampling", "edge", "table", "dtable", "taps"),
+    ("Op", "Op1", "Op2", "ops", "args"),
+)
 # Of the check. An operator of single precision rounds its results to that.
 _TOLERANCES = {np.dtype(np.float64): 1e-11, np.dtype(np.float32): 1e-5}
 _PERIOD = 8191  # of the random vector: a prime, which lines up with no axis
@@ -41,14 +48,25 @@ class Translation(NamedTuple):
         return self.forward.unknown
 
 
-def translate(Op: LinearOperator, takes_complex: bool) -> Translation | None:
-    """``None`` if no part is known, or if the translation and the operator differ on random vectors."""
+def unchecked(Op: LinearOperator) -> Translation | None:
+    """``None`` if no part is known."""
     forward = _expression(Op)
     if all(isinstance(leaf, Opaque) or getattr(leaf, "number", None) is not None for leaf in forward.leaves()):
         return None
     forward = with_encodings(forward)
-    translation = Translation(forward, forward.adjoint())
-    return translation if type(Op) in _STENCILS or _agrees(Op, translation, takes_complex) else None
+    return Translation(forward, forward.adjoint())
+
+
+def translate(Op: LinearOperator, takes_complex: bool) -> Translation | None:
+    """``None`` also if the translation and the operator differ on random vectors."""
+    translation = unchecked(Op)
+    return translation if translation and (type(Op) in _STENCILS or _agrees(Op, translation, takes_complex)) else None
+
+
+def tolerance_of(Op: LinearOperator) -> float:
+    """That of a comparison with its products."""
+    dtypes = (np.result_type(getattr(part, "dtype", None), np.float16) for part in _tree(Op) if hasattr(part, "matvec"))
+    return max(_TOLERANCES.get(np.finfo(dtype).dtype, 0.0) for dtype in dtypes)
 
 
 def parameters(Op: object) -> list[tuple[object, str]]:
@@ -78,8 +96,7 @@ def _operands(Op: Any) -> list[Expression]:
 
 
 def _agrees(Op: LinearOperator, translation: Translation, takes_complex: bool) -> bool:
-    dtypes = (np.result_type(getattr(part, "dtype", None), np.float16) for part in _tree(Op) if hasattr(part, "matvec"))
-    tolerance = max(_TOLERANCES.get(np.finfo(dtype).dtype, 0.0) for dtype in dtypes)
+    tolerance = tolerance_of(Op)
     values = np.random.default_rng(0).uniform(-1, 1, 2 * _PERIOD)
     probe, verdicts = np.resize(values.view(complex) if takes_complex else values[::2], max(Op.shape)), list[bool]()
 
@@ -99,6 +116,7 @@ def _agrees(Op: LinearOperator, translation: Translation, takes_complex: bool) -
 
 
 def _expression(Op: Any) -> Expression:
+    Op = uncompiled(Op)
     rule = _stencil if type(Op) in _STENCILS else _RULES.get(kind_of(Op))
     has_own_workers = getattr(Op, "nproc", 1) != 1 or getattr(Op, "inoutengine", None) is not None
     if rule and not has_own_workers:
@@ -161,7 +179,7 @@ def _transform(Op: Any) -> Expression:
     )
     before, after = (_shape(axes[np.ravel(flags).astype(bool)]) for flags in (Op.ifftshift_before, Op.fftshift_after))
     shapes = map(_shape, (Op.dims, Op.dimsd, axes, lengths))
-    return Fourier(*shapes, _NORMS[Op.norm.name], before, after, not Op.clinear, bool(Op.real))  # type: ignore[call-arg, arg-type]
+    return Fourier(*shapes, _NORMS[Op.norm.name], before, after, not Op.clinear, bool(Op.real)).pruned()  # type: ignore[call-arg, arg-type]
 
 
 def _restriction(Op: Any) -> Expression:
@@ -173,6 +191,12 @@ def _restriction(Op: Any) -> Expression:
 def _window(dims: Any, dimsd: Any, starts: Any) -> Selection:
     index = tuple(slice(int(start), int(start + n)) for start, n in zip(starts, dimsd, strict=True))
     return Selection(_shape(dims), _shape(dimsd), index)
+
+
+def _pad(Op: Any) -> Expression:
+    if Op.dims == Op.dimsd:
+        return Diagonal(_shape(Op.dims), np.array(1.0))
+    return _window(Op.dimsd, Op.dims, np.reshape(Op.pad, (-1, 2))[:, 0]).adjoint()
 
 
 def _identity(Op: Any) -> Expression:
@@ -215,9 +239,13 @@ _RULES: dict[str, Callable[[Any], Expression]] = {
     **dict.fromkeys(["_Convolve1Dshort", "Convolve2D", "ConvolveND"], _filter),
     **dict.fromkeys(_TRANSFORMS, _transform),
     **dict.fromkeys(["LinearOperator", "Gradient", "Laplacian", "Convolve1D", "Block"], lambda Op: _expression(Op.Op)),
+    **dict.fromkeys(["DWT", "DWT2D", "DWTND"], lambda Op: product(wavelet_transform(Op), _pad(Op.pad))),
+    **dict.fromkeys(_WINDOWED, lambda Op: windowed(Op, _expression(Op.Op))),
+    "BlendingContinuous": blending,
+    "Spread": lambda Op: typed_like(Op, spread(Op)),
     "Diagonal": lambda Op: Diagonal(_shape(Op.dims), _floats(Op.diag)),
     "Restriction": _restriction,
-    "Pad": lambda Op: _window(Op.dimsd, Op.dims, [before for before, _ in Op.pad]).adjoint(),
+    "Pad": _pad,
     "Identity": _identity,
     "Kronecker": _kronecker,
     "VStack": lambda Op: joined([*map(_expression, Op.ops)], down=True, across=False),

@@ -16,6 +16,7 @@ from ...splitting._problem import Problem
 from ...splitting._steps import divide
 from .._bulk import bulk_extent
 from .._level import hardly_sees_level, level_correction
+from .._precision import SINGLE_PATIENCE
 from .._problem import ImageProblem
 from .._working import WorkingProblem
 from ..terms._term import Window
@@ -31,8 +32,8 @@ from ._scheme import ImageScheme
 
 #: The first that suits a problem is taken.
 X_STEPS: list[type[XStep]] = [ExactFourierStep, FourierStep, EigenStep, CosineStep, FrameStep, SubsetStep, DiagonalStep]
-# Single precision is left if x proves to lie so many of its ranges from zero, or rounding may have stalled it so long.
-_SINGLE_FLATNESS, _SINGLE_PATIENCE = 100.0, 3000
+# Single precision is left if x proves to lie so many of its ranges from zero.
+_SINGLE_FLATNESS = 100.0
 _DUALS_KEPT = 1 << 19  # about as many as the stopping rule keeps of each checkpoint, to see if they have settled
 
 
@@ -141,7 +142,7 @@ class InverseScheme(ImageScheme):
 
     def successor(self, residuals: Residuals, accuracy: float) -> "InverseScheme | None":
         """The same in double precision, if the result turns out too flat for single, or slow to come."""
-        is_stalled = self._working.size > _SINGLE_FLATNESS * residuals.scale or self.iterations > _SINGLE_PATIENCE
+        is_stalled = self._working.size > _SINGLE_FLATNESS * residuals.scale or self.iterations > SINGLE_PATIENCE
         return self._restarted(self.x) if self.precision == np.float32 and is_stalled else None
 
     def checked(self, residuals: Residuals, accuracy: float) -> "InverseScheme | None":

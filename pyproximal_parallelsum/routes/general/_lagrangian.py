@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...arrays._combination import combine
-from ...arrays._vectors import dot, norm, seeded_like
+from ...arrays._vectors import dot, epsilon, norm, seeded_like
 from ...functions._function import Function
 from ...functions._parameters import Coefficient
 from ...functions._quadratic import Quadratic
@@ -176,7 +176,7 @@ class Lagrangian:
     def rounding(self, slopes: Sequence[NDArray]) -> float:
         """That of the gradient, in the norm that is dual to :meth:`length`."""
         sizes = (norm(p / part.unit**0.5) for part, p in zip(self.parts, slopes, strict=True))
-        return 10 * EPSILON * math.hypot(norm(self.tilt * self.steps**0.5), *sizes)
+        return 10 * epsilon(self.start) * math.hypot(norm(self.tilt * self.steps**0.5), *sizes)
 
     def length(self, v: NDArray) -> float:
         return norm(v / self.steps**0.5)

@@ -6,6 +6,7 @@ from contextlib import suppress
 import numpy as np
 
 from ...arrays._combination import distance
+from ...arrays._vectors import is_distributed
 from ...driver._accuracy import Residuals
 from ...driver._clock import current_clock
 from ._hessian import Hessian, least_cost
@@ -27,7 +28,8 @@ class OptimalityCheck:
     An attempt that spends its whole budget doubles that of the next.
     """
 
-    def __init__(self, solver: Reporting) -> None:
+    def __init__(self, solver: Reporting, may_be_collinear: bool = True) -> None:
+        self._least_check = _LEAST_CHECK * may_be_collinear
         problem = solver.problem
         unknowns = problem.x0.size + sum(term.L.range.size for term in problem.terms if not term.plain)
         rows = sum(Op.range.size for Op in problem.operators if Op.Op is not None)
@@ -41,6 +43,8 @@ class OptimalityCheck:
     def improves(self, residuals: Residuals, accuracy: float, is_met: bool = True) -> bool:
         """Whether it has found the minimiser or, where the stopping rule ``is_met``, a point that refutes that."""
         self._next_attempt = math.inf
+        if is_distributed(residuals.x):
+            return False
         # A user's function need not bear the points that are tried, which can lie a little outside a constraint.
         with suppress(ArithmeticError, ValueError), np.errstate(all="ignore"):
             return self._attempt(residuals, accuracy, is_met)
@@ -65,7 +69,7 @@ class OptimalityCheck:
         elif solver.iiter * (solver.problem.f.modulus + solver.problem.h.modulus) * lagrangian.steps.min() > 1:
             return False  # with so much curvature in every direction, each has had the time to move
         else:
-            budget = is_met * max(_LEAST_CHECK, _CHECK_SHARE * solver.iiter) * self._effort
+            budget = is_met * max(self._least_check, _CHECK_SHARE * solver.iiter) * self._effort
             method = Multipliers(lagrangian, budget, lambda: clock.is_up)
             method.descend()
         self._next_attempt = max(solver.iiter + max(method.spent, solver.iiter), _FEWEST_NEWTON_STEPS * hessian.cost)

@@ -9,9 +9,14 @@ from ...arrays._combination import combine
 from ...arrays._vectors import in_precision
 from ...driver._accuracy import Residuals
 from ...driver._scheme import Scheme
+from ...functions._adapters import Adapted
+from ...functions._function import Function
+from ...functions._quadratic import L2
 from ...optimization._scheme import SplittingScheme
 from ...splitting._certificates import Certificates
-from .._restated import operator_taken_out
+from ...splitting._term import ParallelSum, part_names
+from ...typing import Vector
+from .._restated import Restated, operator_taken_out
 from .._route import Request
 from ._optimality import OptimalityCheck
 from ._reporting import FBF_BH, PD3O, Reporting, SimplifiedPDFB
@@ -22,12 +27,32 @@ _BEFORE_COMPILING = 3000
 Faster = Callable[[NDArray], Scheme | None]
 
 
+def _is_data(function: Function) -> bool:
+    form = function.as_fidelity()
+    return type(function) is Function or bool(form and (form.loss != "l1" or form.data is not None))
+
+
+def _best_form(request: Request) -> tuple[Restated, Vector]:
+    """The problem with a penalty or a constraint on x itself as f, whose prox gives the result, and a linear term."""
+    (proxf, named, proxh), problem, tilt = request.stated, request.problem, None
+    f = problem.f
+    if found := operator_taken_out(f, "proxf"):
+        proxf, named, tilt, f = None, [*named, found[0]], found[1], Function()
+    own = (k for k, t in enumerate(problem.terms) if t.plain and t.r is None and t.K.Op is None and t.L.Op is None)
+    k = next((k for k in own if not _is_data(problem.terms[k].g)), None)
+    if k is None or not _is_data(f):
+        return Restated(proxf, named, proxh), tilt
+    others = named[:k] + named[k + 1 :]
+    if isinstance(f, L2) and f.q is None and proxh is None and problem.stated_lipschitz is None:
+        proxh = proxf  # where its curvature still guides the steps
+    elif proxf is not None:
+        others.append((ParallelSum(proxf, None), part_names("{}", proxg="proxf")))
+    return Restated(Adapted(problem.terms[k].g), others, proxh), tilt
+
+
 def general_scheme(request: Request, faster: Faster | None, notes: Sequence[str]) -> "GeneralScheme":
     """``faster`` may give a better scheme that starts at some x, if it is compiled. ``notes`` go to the log."""
-    (proxf, named, proxh), problem = request.stated, request.problem
-    tilt = None
-    if found := operator_taken_out(problem.f, "proxf"):
-        proxf, named, tilt = None, [*named, found[0]], found[1]
+    problem, (proxf, named, proxh), tilt = request.problem, *_best_form(request)
     terms, backtracks = [term for term, _ in named], problem.lipschitz(safe=False) is None
     has_sums = any(t.proxl is not None or t.L is not None or t.r is not None for t in terms)
     solver: Reporting = FBF_BH() if backtracks else SimplifiedPDFB() if has_sums else PD3O()
@@ -42,9 +67,11 @@ def general_scheme(request: Request, faster: Faster | None, notes: Sequence[str]
 class GeneralScheme(SplittingScheme):
     is_interruptible = True  # nobody sees this scheme after Ctrl-C
 
-    def __init__(self, solver: Reporting, faster: Faster | None, notes: Sequence[str]) -> None:
+    def __init__(
+        self, solver: Reporting, faster: Faster | None, notes: Sequence[str], may_be_collinear: bool = True
+    ) -> None:
         super().__init__(solver)
-        self._check, self._certificates = OptimalityCheck(solver), Certificates(solver.problem)
+        self._check, self._certificates = OptimalityCheck(solver, may_be_collinear), Certificates(solver.problem)
         self._faster, self._notes = faster, notes
 
     def describe(self) -> list[str]:

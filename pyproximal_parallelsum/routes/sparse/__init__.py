@@ -1,0 +1,1 @@
+"""The route for a data term and one sparse or low-rank penalty."""

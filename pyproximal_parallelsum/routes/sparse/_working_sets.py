@@ -1,0 +1,191 @@
+"""Working sets (Massias, Gramfort and Salmon, 2018): solve on the support and the columns that most want to join it.
+
+An iteration costs one product with the whole adjoint. The run ends where the conditions of optimality hold to rounding.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...driver._accuracy import Calibration, Residuals
+from ...driver._scheme import Scheme
+from ...functions._sets import Ball
+from ...operators.recognition._expression import Unknown
+from ._columns import Columns, Gram, as_real
+from ._penalty import Groups
+from ._regression import Regression
+from ._subproblem import Subproblem
+
+# These were tuned on a slant stack, spikes and a correlated matrix. A working set has at least so many groups, and if
+# the columns are sparse this share of the data's number.
+_FIRST_SIZE, _LEAST_SHARE = 100, 0.06
+_CYCLES = 3  # Newton steps in an iteration, at most
+# The weights start larger and fall by this factor in each iteration, which keeps columns out that would leave again.
+_CONTINUATION = 0.1
+_ROUNDING = 50 * np.finfo(float).eps  # of the largest terms of a gradient
+_INSIDE = 1e-9  # the residual ends this share of a ball's radius within it
+_PATIENCE = 100  # iterations. The corpus needs under half as many, unless the Gram matrix is singular to rounding.
+# A factorisation does so many flops in the time of a product's entry. It may cost this many pairs of products.
+_FLOPS_PER_ENTRY, _PAIRS = 25, 50
+
+
+class Coordinates:
+    """A regression with squares for its loss, on real coordinates. It raises ``Unknown`` if there is no such form."""
+
+    def __init__(self, regression: Regression, is_complex: bool) -> None:
+        A, form, misfit = regression.A, regression.form, regression.misfit
+        self.is_complex = is_complex and not regression.penalty.is_real
+        self.radius = (1 - _INSIDE) * misfit.radius if isinstance(misfit, Ball) else 0.0
+        if not (groups := regression.penalty.in_groups(A.domain.size, self.is_complex)):
+            raise Unknown
+        is_norm = groups.weights.all() and not (groups.ridge.any() or groups.tilt.any())
+        if self.radius and not (is_norm and groups.lower.max() <= 0 <= groups.upper.min()):
+            raise Unknown
+        weights, parts = np.broadcast_to(form.weight, A.range.shape).astype(float), 1 + is_complex
+        roots = np.repeat(np.sqrt(weights), parts)
+        if form.delta:  # Huber's loss is the parallel sum of the squares and the 1-norm
+            numbers, ones = len(groups.weights) + np.arange(len(roots)) // parts, np.ones(len(roots))
+            outliers = numbers, form.delta * weights, 0 * ones, 0 * ones, -np.inf * ones, np.inf * ones
+            groups = Groups(*map(np.concatenate, zip(groups, outliers, strict=True)))
+        self.groups, self.columns = groups, Columns(A, self.is_complex, is_complex, roots)
+        self.data = roots * (0 if form.data is None else as_real(form.data, is_complex))
+
+    def is_affordable(self, count: int, reach: int, iterations: int) -> bool:
+        """Whether so many columns are, beside a first-order method that has done so many iterations."""
+        pairs = max(_PAIRS, iterations / _CYCLES / 10)
+        flops = count * min(reach, count) ** 2 / 3
+        if not self.columns.are_explicit:  # each takes a product, and they are dense
+            flops += len(self.data) * count**2 / _CYCLES
+            if count > max(4 * _FIRST_SIZE, iterations):
+                return False
+        return flops <= pairs * _FLOPS_PER_ENTRY * self.columns.entries
+
+
+class WorkingSets(Scheme):
+    """``fallback`` gives a scheme that goes on from some v by products alone. ``spent`` are its iterations so far."""
+
+    name, calibration, most_iterations = "working sets", Calibration(1, 0.0), 100_000
+    is_interruptible = True
+
+    def __init__(
+        self, regression: Regression, form: Coordinates, v: NDArray, spent: int, fallback: Callable[[NDArray], Scheme]
+    ) -> None:
+        self._regression, self._form, self._spent, self._fallback = regression, form, spent, fallback
+        groups, self.size = form.groups, v.size
+        self._v = np.zeros(len(groups.numbers))
+        self._v[: form.columns.unknowns] = as_real(v, form.is_complex)
+        self._v = self._v.clip(groups.lower, groups.upper)
+        self._residual = form.columns.forward(self._v) - form.data
+        self._coordinates, self._factor, self._rounding = np.zeros(0, int), math.inf, 0.0
+        self._step, self._was_optimal, self._is_done, self._is_stuck = math.inf, False, False, False
+
+    def advance(self, most: int) -> None:
+        self.iterations += 1
+        try:
+            self._iterate()
+        except Unknown:
+            self._is_stuck = True
+
+    def _iterate(self) -> None:
+        form, v = self._form, self._v
+        gradient = form.columns.adjoint(self._residual, len(v))
+        is_last_factor = self._set_factor(gradient)
+        groups = form.groups.scaled(self._factor)
+        violations = groups.violations(v, gradient)
+        is_optimal = is_last_factor and violations.max() <= self._rounding
+        # Nearly equal columns hide an error from the gradient, so a Newton step must have confirmed it.
+        self._is_done = is_optimal and (self._was_optimal or self._step <= 1e-8 * np.linalg.norm(v))
+        self._was_optimal = is_optimal
+        if self._is_done:
+            return
+        self._choose(groups, violations)
+        if (kept := self._coordinates).size:
+            part = Subproblem(self._gram, groups.part(kept), v[kept], gradient[kept])
+            for _ in range(_CYCLES):
+                part.descend()
+                self._step = part.newton_step()
+                if self._step < math.inf:
+                    break
+            self._residual += self._matrix @ (part.x - v[kept])
+            v[kept], self._sensitivity, norms = part.x, part.sensitivity, np.sqrt(self._gram.diagonal)
+            self._rounding = _ROUNDING * norms.max() * (np.linalg.norm(form.data) + np.linalg.norm(norms * part.x))
+
+    def _set_factor(self, gradient: NDArray) -> bool:
+        """That on the weights. For a ball it is the multiplier's inverse. Returns whether it has its last value."""
+        groups, radius, old = self._form.groups, self._form.radius, self._factor
+        if old == math.inf:
+            weights, pulls = groups.weights, groups.sizes(gradient + groups.tilt)
+            old = float(np.max(pulls / np.where(weights, weights, np.inf)))
+            self._factor = old if self._spent else _CONTINUATION * old
+            self._factor = self._factor if radius else 1.0 if self._spent else max(self._factor, 1.0)
+        elif not radius:
+            self._factor = max(_CONTINUATION * old, 1.0)
+        if not radius:
+            return self._factor == 1
+        residual = float(np.linalg.norm(self._residual))
+        if abs(residual - radius) <= _INSIDE * radius or (residual < radius and not self._v.any()):
+            self._factor = old
+            return True
+        if self.iterations > 1 and (self._step < math.inf or residual > radius / _CONTINUATION**0.5):
+            # On one support the squared residual is linear in the squared factor.
+            ratio = 1 + (radius**2 - residual**2) / (self._sensitivity or radius**2)
+            self._factor = old * math.sqrt(min(max(ratio, _CONTINUATION**2), 1 / _CONTINUATION))
+        return False
+
+    def _choose(self, groups: Groups, violations: NDArray) -> None:
+        """The set stays as it is if no other group wants to join."""
+        is_member = np.zeros(len(violations), bool)
+        is_member[groups.numbers[self._coordinates]] = True
+        is_free = np.zeros(len(violations), bool)
+        is_free[groups.numbers[groups.is_free(self._v)]] = True
+        wanting = (violations > self._rounding) & ~is_free
+        if not ((wanting | is_free) & ~is_member).any():
+            return
+        priorities, count = np.where(is_free, np.inf, violations), int(is_free.sum())
+        size = min(
+            max(2 * count, _FIRST_SIZE, int(_LEAST_SHARE * len(self._residual) * self._form.columns.is_sparse)),
+            count + 2 * int(wanting.sum()) + _FIRST_SIZE,
+            len(priorities),
+        )
+        is_member[...] = False
+        is_member[np.argpartition(-priorities, size - 1)[:size]] = True
+        kept = np.flatnonzero(is_member[groups.numbers])
+        kept, form = kept[np.argsort(groups.numbers[kept], kind="stable")], self._form
+        if not (form.columns.are_explicit or form.is_affordable(len(kept) // 2, len(kept), self._spent)):
+            raise Unknown
+        self._matrix = form.columns(kept)
+        self._gram = Gram(self._matrix, int(np.bincount(groups.numbers[kept]).max()))
+        self._coordinates = kept
+        if not form.is_affordable(len(kept) // 2, self._gram.reach // 2, self._spent):
+            raise Unknown
+
+    def checkpoint(self) -> Residuals:
+        return Residuals(self.x, self._residual.copy(), 1.0, math.inf, bound=0.0 if self._is_done else math.inf)
+
+    def successor(self, residuals: Residuals, accuracy: float) -> Scheme | None:
+        return self._fallback(self.x) if self._is_stuck or self.iterations >= _PATIENCE else None
+
+    @property
+    def x(self) -> NDArray:
+        return self._v[: self._form.columns.unknowns].view(complex if self._form.is_complex else float).copy()
+
+    def sample_solution(self) -> NDArray:
+        return self.x
+
+    def duals(self) -> Sequence[NDArray]:
+        return [self._residual]
+
+    def objective(self) -> dict[str, float]:
+        regression, x = self._regression, self.x
+        return {"data": regression.misfit.value(regression.A.matvec(x)), "penalty": regression.penalty.value(x)}
+
+    def describe(self) -> list[str]:
+        return [
+            f"Penalty: {self._regression.penalty.label}",
+            f"{self._regression.A.name} {self._regression.A.treatment}",
+        ]
+
+    def has_blown_up(self, final: bool) -> bool:
+        return not np.linalg.norm(self._v) < 1e150
