@@ -9,6 +9,7 @@ import sys
 import tempfile
 import time
 import warnings
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -95,6 +96,27 @@ def process_job(side):
     return iteration_time(picture((side,) * 3)), memory("VmHWM")
 
 
+def survey_job():
+    """Each rank has 100 traces. FISTA gets its step, and the count of iterations that brings it within 4e-4."""
+    import pylops_mpi
+    import pyproximal
+    import sparse_problems
+    from pylops_mpi.proximal import MPIL2
+
+    rank = (x0 := pylops_mpi.DistributedArray.to_dist(np.zeros(80_000))).rank
+    own, b, _ = sparse_problems.spikes(np.random.default_rng(rank))
+    data, penalty = x0.copy(), pyproximal.L1(0.1)
+    data[:], step = b, 1 / abs((own.H @ own).eigs(1, symmetric=True, tol=1e-3)[0])
+    limit = x0.copy()
+    limit[:], errors = pps.solve(penalty, pyproximal.L2(b=b), own, 0 * b, tol=1e-5), []
+    fista = partial(pylops_mpi.fista, pylops_mpi.MPIBlockDiag([own]), data, x0, eps=0.2, alpha=step, tol=0)
+    fista(niter=600, callback=lambda x: errors.append((x - limit).norm().item()))
+    count = 1 + np.flatnonzero(np.array(errors) <= 4e-4 * np.ptp(limit.asarray()) * 80_000**0.5)[0].item()
+    call = partial(pps.solve, penalty, MPIL2(b=data), pylops_mpi.MPIBlockDiag([pps.compiled(own)]), x0)
+    times = seconds(call, 3), seconds(lambda: fista(niter=count), 3), count
+    return None if rank else times
+
+
 def ranks():
     mpiexec = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     if not (mpiexec and find_spec("pylops_mpi")):
@@ -103,6 +125,10 @@ def ranks():
     two, half = in_fresh_process("rank_job", 256, launcher=(mpiexec, "-n", "2"), environment={"PPS_NUM_THREADS": "1"})
     print(f"MIC on 256^3 in one process: {1e3 * one:.0f} ms an iteration, {whole / 1e6:.0f} MB")
     print(f"on two ranks: {two / one:.2f} times as long, {half / 1e6:.0f} MB each")
+    ours, theirs, count = in_fresh_process(
+        "survey_job", launcher=(mpiexec, "-n", "2"), environment={"PPS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
+    )
+    print(f"spikes on two ranks: {ours:.2f} s; pylops-mpi's FISTA takes {theirs / ours:.1f} times as long ({count})")
 
 
 def store_volume(path, shape):

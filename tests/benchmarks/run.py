@@ -22,6 +22,8 @@ import losses  # noqa: E402
 import measured_truth  # noqa: E402
 import own_scripts  # noqa: E402
 import resources  # noqa: E402
+import small_problems  # noqa: E402
+import sparse_inversion  # noqa: E402
 import steps  # noqa: E402
 import stripes  # noqa: E402
 import terms_and_scans  # noqa: E402
@@ -50,6 +52,9 @@ SECTIONS = {
     "stripes": stripes.report,
     "terms": terms_and_scans.terms,
     "scans": terms_and_scans.scans,
+    "sparse": sparse_inversion.report,
+    "compiled": sparse_inversion.products,
+    "small": small_problems.report,
     "steps": steps.report,
     "scaling": resources.scaling,
     "mpi": resources.ranks,
