@@ -20,18 +20,18 @@ class MatrixStep(TransformStep):
         problem, self._A = self.problem, self.problem.source.Op.Op.A
         D = np.diff(np.eye(problem.x.size), axis=0)
         self._smoothing = D.T @ D
-        self._lay_out(problem.x[0].copy())
+        self._lay_out(problem.x.copy())  # of shape (1, n)
 
     def _set_metric(self, theta, kappa):
         self._rest = theta * self._smoothing + kappa * np.eye(self.x.size)
         self._factors = scipy.linalg.cho_factor(self._A.T @ self._A + self._rest)
 
     def _move(self, gradient):
-        of_data = self._A.T @ (self._A @ self.x - self.problem.loss.data)
-        return -scipy.linalg.cho_solve(self._factors, of_data + gradient)
+        of_data = (self.x @ self._A.T - self.problem.loss.data) @ self._A
+        return -scipy.linalg.cho_solve(self._factors, (of_data + gradient).T).T
 
     def _gradient_of(self, move):
-        return self._rest @ move, 1.0
+        return move @ self._rest, 1.0
 
 
 def register():

@@ -25,6 +25,12 @@ def gram_precision(dtype: np.dtype, relative_threshold: float) -> np.dtype:
     return np.dtype(np.float32 if dtype == np.float32 and relative_threshold > _SINGLE_THRESHOLD else float)
 
 
+def _gram(matrix: NDArray) -> NDArray:
+    """The lower triangle of ``matrix @ matrix.H``. The idle threads of NumPy's BLAS would slow SciPy's severalfold."""
+    update = scipy.linalg.get_blas_funcs("herk" if np.iscomplexobj(matrix) else "syrk", (matrix,))
+    return update(1, matrix.T, trans=2).T  # type: ignore[no-any-return]
+
+
 def shrunk(matrix: NDArray, thresholds_for: Callable[[NDArray], NDArray | float], guess: float = 0.0) -> NDArray:
     """Lower the singular values by what a function makes of them, in falling order. ``guess`` is about the least."""
     if len(matrix) > matrix.shape[1]:
@@ -33,13 +39,14 @@ def shrunk(matrix: NDArray, thresholds_for: Callable[[NDArray], NDArray | float]
         scaled = matrix / unit
         # The second bounds the largest singular value, and is near it where one outweighs the rest.
         work = in_precision(scaled, gram_precision(matrix.real.dtype, guess / unit / float(np.linalg.norm(scaled))))
-        squares, vectors = scipy.linalg.eigh(work @ work.conj().T, overwrite_a=True, check_finite=False, driver="evd")
+        squares, vectors = scipy.linalg.eigh(_gram(work), overwrite_a=True, check_finite=False, driver="evd")
         values = unit * np.sqrt(np.maximum(squares[::-1], 0, dtype=float))
         thresholds = thresholds_for(values)
         if np.min(thresholds) > _DOUBLE_THRESHOLD * values[0] or not np.any(thresholds):
             kept = np.flatnonzero(values > thresholds)
             basis, shares = vectors[:, ::-1][:, kept], (1 - thresholds / np.maximum(values, 1e-300))[kept]
-            result = (basis * (unit * shares).astype(squares.dtype)) @ (basis.conj().T @ work)
+            gemm = scipy.linalg.get_blas_funcs("gemm", (work,))
+            result = gemm(unit, gemm(1, work.T, basis.conj()), basis * shares.astype(squares.dtype), trans_b=1).T
             return result.astype(matrix.dtype, copy=False) if np.any(thresholds) else matrix
     left, values, right = np.linalg.svd(matrix, full_matrices=False)
     thresholds = thresholds_for(values)
@@ -60,7 +67,9 @@ class Nuclear(Function):
         self.bears_probes = min(self._dims) <= _SMALL
 
     def _singular_values(self, x: NDArray) -> NDArray:
-        return np.linalg.svd(in_precision(x, np.dtype(float)).reshape(self._dims), compute_uv=False)
+        if not np.isfinite(x).all():
+            raise FloatingPointError
+        return scipy.linalg.svdvals(in_precision(x, np.dtype(float)).reshape(self._dims), check_finite=False)  # type: ignore[no-any-return]
 
     def value(self, x: Vector) -> float:
         return float(np.sum(self._weights * self._singular_values(x)))
@@ -75,7 +84,7 @@ class Nuclear(Function):
         if not (isinstance(self._weights, float) and self._weights):
             return None
         matrix = slope.reshape(self._dims)
-        gram = matrix @ matrix.conj().T if len(matrix) <= matrix.shape[1] else matrix.conj().T @ matrix
+        gram = _gram(matrix if len(matrix) <= matrix.shape[1] else matrix.T)
         largest = scipy.linalg.eigvalsh(gram, subset_by_index=[len(gram) - 1] * 2)[0]
         return float(max(largest, 0)) ** 0.5 / self._weights
 

@@ -54,8 +54,8 @@ def peers(Op, b, g, x0, limit, error):
 def compare(name):
     Op, b, g = sparse_problems.PROBLEMS[name](np.random.default_rng(0))
     x0 = np.zeros(Op.shape[1], b.dtype)
-    call = partial(pps.solve, sparse_problems.misfit(Op, b), g, None, x0, full_output=True)
-    limit, result = call(tol=GOAL / 40).x, call()  # a peer that arrives confirms the limit
+    call = partial(pps.solve, sparse_problems.misfit(Op, b), g, None, x0)
+    limit, result = call(tol=GOAL / 40), call(full_output=True)  # a peer that arrives confirms the limit
     ours = seconds(call, 3, warm=False)
 
     def error(x):

@@ -27,6 +27,9 @@ _SHARP_THETA, _PASSED = 2, 1e-4
 # Tuned on Gaussian, streak and disc blurs of photographs, with every model and boundary. ρ starts at a share of the
 # loss's curvature, and then follows a multiple of the mean dual over the range, and the ratio of their moves, equally.
 _FIRST_RHO, _RHO_PER_DUAL = 0.15, 7.0
+# The dual of a constraint, such as a count of zero, has no natural size. So from this iteration on, ρ may rise towards
+# the ratio of the moves in proportion to the count. This was set on 32 problems with every loss.
+_RHO_FOLLOWS = 60
 
 
 class _Convolved(TransformStep):
@@ -124,7 +127,9 @@ class FourierStep(_Convolved):
             of_x = math.hypot(norm(blurred.ravel()), stripes_move / math.sqrt(self._rho))
             by_moves = nudged(self._rho, moved(u, self._old_u), of_x)
             mean = math.sqrt(by_moves * _RHO_PER_DUAL * float(np.abs(u, out=u).mean()) / problem.variation)
-            self._rho = min(balanced(self._rho, mean, 1.0), problem.loss.largest_curvature)
+            # A dual that holds only rounding must not let ρ collapse.
+            wanted = nudged(self._rho, max(mean, min(by_moves, mean * window.iterations / _RHO_FOLLOWS)), 1.0)
+            self._rho = min(balanced(self._rho, wanted, 1.0), problem.loss.largest_curvature)
 
 
 def _axes(grid: PeriodicGrid) -> tuple[int, ...]:

@@ -131,7 +131,9 @@ class Gram:
             matrix = self.band[np.ix_(kept, kept)]
             for offset, values in enumerate(diagonals):
                 matrix[np.arange(count - offset), np.arange(offset, count)] += values
-            return scipy.linalg.cho_solve(scipy.linalg.cho_factor(matrix.T, True, True, False), right, True, False)
+            # NumPy and SciPy each have their own BLAS, whose idle threads would slow the other's severalfold.
+            upper, solve = np.linalg.cholesky(matrix.T).T, scipy.linalg.blas.dtrsv
+            return solve(upper, solve(upper, right, trans=1))
         reach = max(int((np.searchsorted(kept, kept + self.reach, "right") - np.arange(count)).max()), len(diagonals))
         others = np.append(kept, np.full(reach, 2 * len(self.band)))[np.add.outer(np.arange(count), np.arange(reach))]
         places = others - self.firsts[kept, None]

@@ -57,6 +57,10 @@ class Products(GeneralScheme):
             return self._again(in_precision(residuals.x, np.dtype(float)), 1)
         return self._working_sets(residuals.x) or super().successor(residuals, accuracy)
 
+    def why_there_is_no_minimiser(self) -> str:
+        """A loss plus a norm always has one, and only that is run in single precision."""
+        return "" if self._is_single else super().why_there_is_no_minimiser()
+
     def checked(self, residuals: Residuals, accuracy: float) -> Scheme | None:
         return self._working_sets(residuals.x) or super().checked(residuals, accuracy)
 

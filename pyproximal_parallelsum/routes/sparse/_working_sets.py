@@ -43,6 +43,7 @@ class Coordinates:
         is_norm = groups.weights.all() and not (groups.ridge.any() or groups.tilt.any())
         if self.radius and not (is_norm and groups.lower.max() <= 0 <= groups.upper.min()):
             raise Unknown
+        is_complex &= np.iscomplexobj(A.range) or np.iscomplexobj(form.data)  # of the data, from here on
         weights, parts = np.broadcast_to(form.weight, A.range.shape).astype(float), 1 + is_complex
         roots = np.repeat(np.sqrt(weights), parts)
         if form.delta:  # Huber's loss is the parallel sum of the squares and the 1-norm
