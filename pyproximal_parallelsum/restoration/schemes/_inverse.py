@@ -120,7 +120,7 @@ class InverseScheme(ImageScheme):
         return parts
 
     def determines_x(self) -> bool:
-        return self._working.source.determines_x
+        return not self._users and self._working.source.determines_x
 
     @cached_property
     def _certificates(self) -> Certificates:

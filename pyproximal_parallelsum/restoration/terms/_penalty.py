@@ -21,8 +21,8 @@ _READ_ADJOINT = Coefficients(on_x=0, on_b=0, tau=-1, theta1=0, theta2=0, gamma=0
 class PenaltyTerm(Term):
     """The fused engine takes the dual step, of size θ, and then reads out D.H p."""
 
-    def __init__(self, problem: WorkingProblem, theta: float) -> None:
-        self._problem, self.smoothing = problem, theta
+    def __init__(self, problem: WorkingProblem, theta: float, largest_theta: float) -> None:
+        self._problem, self.smoothing, self._largest = problem, theta, max(theta, largest_theta)
         self.engine = problem.fused_engine((-math.inf, math.inf))
         self.engine.solution[...] = 0
         self._steps = FusedSteps(self.engine, np.ndarray.flatten, 0.1 / theta)
@@ -45,7 +45,7 @@ class PenaltyTerm(Term):
         if window.adapts:
             wanted = nudged(theta, report.dual_move, window.slopes)
             # Where x is flat p wanders, and would raise θ for ever. So θ rises only while p's residual matters.
-            lags = window.primal * min(self._problem.penalty.weights) > _LAGGING * window.dual * self._problem.variation
+            lags = report.primal * min(self._problem.penalty.weights) > _LAGGING * window.dual * self._problem.variation
             if (window.iterations > _THETA_FOLLOWS and (lags or wanted < theta)) or wanted < _THETA_FALLS * theta:
-                self.smoothing = balanced(theta, report.dual_move, window.slopes)
+                self.smoothing = min(balanced(theta, report.dual_move, window.slopes), self._largest)
             self._apply_steps()

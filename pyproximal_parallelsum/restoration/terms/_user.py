@@ -71,7 +71,9 @@ class UserDual(Term):
         window.report(primal, report.dual * norms.KL / norms.K, duals)
         if window.adapts and report.dual_move:  # a constraint that is not active says nothing of its step
             least = min(divide(LEAST_STEP * problem.variation, self.force * window.iterations), tau)
-            self.stiffness = 1 / max(self._steps.balanced(tau, norm(window.move.ravel()), report), least)
+            # A dual at its limit hardly moves, but must be able to leave it within the run when x changes sign.
+            most = max(divide(problem.slope * window.iterations, self.force), tau)
+            self.stiffness = 1 / min(max(self._steps.balanced(tau, norm(window.move.ravel()), report), least), most)
 
     @property
     def is_constraint(self) -> bool:

@@ -62,14 +62,14 @@ class TransformStep(XStep):
         self._old_x[...], others = x, [*problem.prior_as_terms(), *problem.terms] if others is None else others
         self._add_terms(*others)
         natural = min(penalty.weights) / problem.slope or _BARE_THETA * self._share
-        theta = min(natural, problem.data_stiffness * max(penalty.form.grid) ** 2 / _LONGEST_WAVE)
+        theta = min(natural, largest := problem.data_stiffness * max(penalty.form.grid) ** 2 / _LONGEST_WAVE)
         if grid and penalty.form.splits_image and not penalty.is_zero:
             self._bounds = whole = BoundedPenalty(problem, grid, self._beside_the_data(theta))
             self.engine = whole.engine
             self._add_terms(*problem.support_as_terms())
             return
         if not (penalty.is_zero and problem.terms):
-            self.terms.append(term := PenaltyTerm(problem, self._first_theta * theta))
+            self.terms.append(term := PenaltyTerm(problem, self._first_theta * theta, largest))
             self.engine, self._new = term.engine, term.engine.b
         if grid and (grid.is_constrained or np.isfinite(problem.bounds).any() or problem.stated.support is not None):
             self._bounds = BoundsTerm(problem, grid, 1.0)
