@@ -18,14 +18,15 @@ class ModelRecord(NamedTuple):
     # IC falls in stages with long stalls between, which the estimate cannot see past.
     fused_safety: float
     splitting_safety: float
+    operator_safety: float  # and behind an operator. Without it, 2 of 51 inpaintings by TGV stopped at 4 times tol.
     first_weights: tuple[float, float]  # where cross-validation starts, as multiples of TV's
     trial_iterations: int  # enough to rank the weights of a denoising. A quarter fewer lost up to 0.8 dB.
 
 
 MODELS: dict[Model, ModelRecord] = {
-    "tv": ModelRecord(TV, False, 1, True, 20, 1.0, 3.0, (1.0, 1.0), 32),
-    "mic": ModelRecord(MIC, False, 2, True, 36, 1.4, 5.0, (1.0, 1.5), 64),
-    "tgv": ModelRecord(TGV, False, 2, False, 42, 1.4, 5.0, (1.0, 1.5), 100),
-    "ic": ModelRecord(IC, True, 2, True, 48, 10.0, 20.0, (1.0, 1.5), 64),
-    "ictv": ModelRecord(ICTV, True, 1, True, 48, 3.0, 20.0, (2.0, 1.2), 80),
+    "tv": ModelRecord(TV, False, 1, True, 20, 1.0, 3.0, 1.0, (1.0, 1.0), 32),
+    "mic": ModelRecord(MIC, False, 2, True, 36, 1.4, 5.0, 1.0, (1.0, 1.5), 64),
+    "tgv": ModelRecord(TGV, False, 2, False, 42, 1.4, 5.0, 2.0, (1.0, 1.5), 100),
+    "ic": ModelRecord(IC, True, 2, True, 48, 10.0, 20.0, 1.0, (1.0, 1.5), 64),
+    "ictv": ModelRecord(ICTV, True, 1, True, 48, 3.0, 20.0, 1.0, (2.0, 1.2), 80),
 }

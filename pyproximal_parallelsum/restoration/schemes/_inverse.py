@@ -54,7 +54,8 @@ class InverseScheme(ImageScheme):
         self._step = step = kind(working, self._shown)
         self._users = [term for term in step.terms if isinstance(term, UserDual) and term.user in working.terms]
         self.name, self.most_iterations, self.form = step.name, step.most_iterations, working.penalty.form
-        self.calibration = replace(step.calibration, negligible_dual=working.negligible_dual)
+        safety = step.calibration.safety * self.form.record.operator_safety
+        self.calibration = replace(step.calibration, safety=safety, negligible_dual=working.negligible_dual)
         # The objective leaves out constraints, so it can be level while they are broken.
         self.ends_when_level &= not any(term.is_constraint for term in self._users)
         self._pin = pin_heap(working.x.nbytes * (1 + working.channels.is_complex))
