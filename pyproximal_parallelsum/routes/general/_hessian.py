@@ -12,8 +12,9 @@ from ._lagrangian import Lagrangian
 
 _MOST_ENTRIES = 1 << 24  # of the operators' matrices together: 128 MB
 _FLOPS_PER_ITERATION = 2e6  # a matrix product does so many in the time of one iteration of a small problem
-# The diagonal is raised by this share. With less, rounding would move x along directions that nothing sees.
-_RIDGE = 1e-10
+# The diagonal is raised by this share. With less, rounding would move x along directions that nothing sees. It falls
+# as far as the second if Newton's method is slow, since it hides directions of less curvature.
+_RIDGE, _LEAST_RIDGE = 1e-10, 1e-14
 
 
 def least_cost(unknowns: int, rows: int) -> float:
@@ -28,6 +29,7 @@ class Hessian:
     def __init__(self, lagrangian: Lagrangian) -> None:
         self._lagrangian, self._count = lagrangian, lagrangian.start.view(float).size
         self._diagonals: list[Coefficient | None] = [None] * len(lagrangian.parts)
+        self._ridge = _RIDGE
         arguments = [part.argument(lagrangian.start) for part in lagrangian.parts]
         self._rows = sum(u.size for u in arguments)
         self.cost = least_cost(self._count, self._rows)
@@ -53,6 +55,9 @@ class Hessian:
         """Like the Lagrangian's, but right whatever the scales of the columns."""
         return math.sqrt(self._columns @ d.view(float) ** 2)
 
+    def lower_ridge(self) -> None:
+        self._ridge, self._diagonals = max(self._ridge / 100, _LEAST_RIDGE), [None] * len(self._diagonals)
+
     def update(self, arguments: list[NDArray]) -> bool:
         """Factorise it where the parts have these arguments, and return whether it has changed."""
         curvatures = [part.curvature(u) for part, u in zip(self._lagrangian.parts, arguments, strict=True)]
@@ -71,7 +76,7 @@ class Hessian:
         diagonal = abs(hessian.diagonal()) + _RIDGE * self._columns + 1e-30 / steps
         self._scale = np.clip(np.median(diagonal * steps) / steps, diagonal / 100, 100 * diagonal) ** -0.5
         hessian = (hessian + hessian.T) / 2 * self._scale * self._scale[:, None]
-        for ridge in np.geomspace(_RIDGE, 100, 7):  # differences across a kink can make it indefinite
+        for ridge in np.geomspace(self._ridge, 100, 7):  # differences across a kink can make it indefinite
             self._factor, failed = scipy.linalg.lapack.dpotrf(hessian + ridge * np.eye(self._count))
             if not failed:
                 return True

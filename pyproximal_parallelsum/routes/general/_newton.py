@@ -50,6 +50,7 @@ class Multipliers:
                 before = self.v
                 if (steps := self._minimise(hessian, negligible, _MOST_STEPS)) == _MOST_STEPS:
                     lagrangian.stiffen(self.v, 1 / _STIFFENING, 1 / _STIFFENING, _NARROWEST)
+                    hessian.lower_ridge()
                     continue
                 gap = lagrangian.update_multipliers(self.v)
                 is_at_rest = not lagrangian.envelopes or self._share(self.v - before) <= 100 * negligible

@@ -4,6 +4,7 @@ import math
 from contextlib import suppress
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...arrays._combination import distance
 from ...arrays._vectors import is_distributed
@@ -20,6 +21,7 @@ _LEAST_BUDGET, _FEWEST_NEWTON_STEPS = 2000, 10
 # Without a factorisation the check costs this share of the run, or at least so much. With less, it missed nearly equal
 # columns among a thousand.
 _CHECK_SHARE, _LEAST_CHECK = 0.1, 60
+_HALVINGS = 16  # a Newton step along nearly dependent columns has been 500 times too long
 
 
 class OptimalityCheck:
@@ -76,11 +78,18 @@ class OptimalityCheck:
         self._effort *= 2 if method.spent > budget > 0 else 1
         if not (self.is_finished or (is_met and is_far())):
             return False
-        x, splits = lagrangian.x(method.v), lagrangian.splits(method.v)
-        before, after = solver.objective().values(), solver.problem.objective(x, splits).values()
-        # A function that is not convex, or a multiplier that is still rough, can lead to a worse point.
-        if is_far() and sum(after) > sum(before) + accuracy * sum(map(abs, before)) and not solver.infeasibility():
-            self.is_finished = False
-            return False
-        solver.go_on_from(x, splits, lagrangian.duals(method.v))
+        before = solver.objective().values()
+
+        def excess(v: NDArray) -> float:
+            after = solver.problem.objective(lagrangian.x(v), lagrangian.splits(v)).values()
+            return (sum(after) - sum(before)) / (sum(map(abs, before)) or 1.0)
+
+        # A function that is not convex, or a multiplier that is still rough, can lead to a worse point. If it has only
+        # gone too far, a better one lies on the way.
+        if is_far() and excess(method.v) > accuracy and not solver.infeasibility():
+            way, self.is_finished = method.v - lagrangian.start, False
+            method.v = min((lagrangian.start + way / 2**k for k in range(1, _HALVINGS)), key=excess)
+            if not (is_met and is_far() and excess(method.v) < -(accuracy**2)):
+                return False
+        solver.go_on_from(lagrangian.x(method.v), lagrangian.splits(method.v), lagrangian.duals(method.v))
         return True
