@@ -34,6 +34,7 @@ from .arrays._threads import get_num_threads, set_num_threads
 from .driver._diagnostics import ConvergenceWarning, DivergenceError, StepSizeWarning
 from .models._center import find_center
 from .models._compiled import compiled
+from .models._fbp import fbp
 from .models._metrics import nmsd, snr
 from .models._result import Result
 from .models.large._deconvolve_blocks import deconvolve_blocks
@@ -134,6 +135,7 @@ __all__ = [
     "deconvolve_blocks",
     "denoise",
     "denoise_blocks",
+    "fbp",
     "find_center",
     "fused_lasso",
     "get_num_threads",

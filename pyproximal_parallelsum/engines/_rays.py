@@ -35,18 +35,21 @@ def _pitch(length: int) -> int:
 class RayEngine:
     """Work space for projecting an array of shape ``(slices, rows, columns)``. It serves one caller at a time."""
 
+    _is_always_a_stack, _stack_band = False, _STACK_BAND
+
     def __init__(self, shape: tuple[int, int, int], dtype: np.dtype) -> None:
         (self._slices, rows, columns), self._lanes = shape, VECTOR_BYTES // dtype.itemsize
-        self._depth = 1 if self._slices == 1 else -(-self._slices // self._lanes) * self._lanes
+        self._is_stack = is_stack = self._slices > 1 or self._is_always_a_stack
+        self._depth = -(-self._slices // self._lanes) * self._lanes if is_stack else 1
         height, pitch = (_pitch(n) for n in (rows, columns))
-        longest = max(min(_BAND if self._slices == 1 else _STACK_BAND, _EXACT_PLACES // max(height, pitch)), 1)
+        longest = max(min(self._stack_band if is_stack else _BAND, _EXACT_PLACES // max(height, pitch)), 1)
 
         def frame(steps: int, width: int, corner: int, along: int, across: int) -> kernel.Frame:
             band = math.ceil(steps / math.ceil(steps / longest))
             return kernel.Frame(steps, width, corner, along, across, band, self._depth)
 
         corner, size = kernel.MARGIN * (pitch + 1), height * pitch
-        turned = (size + kernel.MARGIN, height, 1) if self._slices == 1 else (corner, 1, pitch)
+        turned = (corner, 1, pitch) if is_stack else (size + kernel.MARGIN, height, 1)
         self.frames = frame(rows, columns, corner, pitch, 1), frame(columns, rows, *turned)
         self._size, self._dtype, self.shape = size * max(self._depth, 2), dtype, shape
         self._tiles = split(math.ceil(rows / TILE), math.prod(shape) // _STEPS_PER_THREAD)
@@ -69,19 +72,26 @@ class RayEngine:
         most, forward, backward, total = min(work, get_num_threads()), [], [], 0
         for axis, frame in enumerate(self.frames):
             if len(chosen := np.flatnonzero(rays[:, 3] == axis)):
-                threads = most if self._slices > 1 else round(most * len(chosen) / len(rays))
+                threads = most if self._is_stack else round(most * len(chosen) / len(rays))
                 runs, bands = split(len(chosen), threads), split(math.ceil(frame.steps / frame.band), threads)
                 forward.append([(rays, chosen[low:high], frame, *self._room(frame)) for low, high in runs])
                 backward.append([(rays, chosen, frame, *run, *self._room(frame)) for run in bands])
                 total += threads
         # The jobs of the two axes run together if each axis has its own copy of the image.
-        if total > 1 and self._slices == 1:
+        if total > 1 and not self._is_stack:
             return Bundle(len(rays), [sum(forward, [])], [sum(backward, [])])
         return Bundle(len(rays), forward, backward)
 
+    def _lay_out(self, x: NDArray) -> None:
+        run_all(kernel.lay_out, [(self.image, x, *self.frames, *tiles) for tiles in self._tiles])
+
+    def _collect(self, total: NDArray, ahead: NDArray, factor: float) -> None:
+        shared = total, ahead, self._sums, *self.frames, self._dtype.type(factor)
+        run_all(kernel.collect, [(*shared, *tiles) for tiles in self._tiles])
+
     def project(self, x: NDArray, bundle: Bundle) -> NDArray:
         """The line integrals, of shape ``(rays, slices)``."""
-        run_all(kernel.lay_out, [(self.image, x, *self.frames, *tiles) for tiles in self._tiles])
+        self._lay_out(x)
         out = np.zeros((bundle.size, self._depth), self._dtype)
         for jobs in bundle.forward:
             run_all(kernel.project, [(out.ravel(), self.image, *job) for job in jobs])
@@ -93,8 +103,7 @@ class RayEngine:
         padded[:, : self._slices] = values
         for jobs in bundle.backward:
             run_all(kernel.spread, [(self._sums, padded.ravel(), *job) for job in jobs])
-        shared = total, ahead, self._sums, *self.frames, self._dtype.type(factor)
-        run_all(kernel.collect, [(*shared, *tiles) for tiles in self._tiles])
+        self._collect(total, ahead, factor)
 
     def entries(self, ray: NDArray) -> tuple[NDArray, NDArray]:
         """The pixels of a slice that a ray crosses, and its length in each."""

@@ -32,6 +32,11 @@ class Views(ABC):
     def add_adjoint(self, values: NDArray, total: NDArray, ahead: NDArray, factor: float) -> None:
         """Add the adjoint of ``values`` to ``total``, and write that plus ``factor`` times the adjoint to ``ahead``."""
 
+    def adjoint(self, values: NDArray, shape: tuple[int, int, int], dtype: np.dtype) -> NDArray:
+        result = np.empty(shape, dtype)
+        self.add_adjoint(values, np.zeros_like(result), result, 0.0)
+        return result
+
 
 class Scanner(ABC):
     """What an operator offers if it can be applied to some of its views alone."""
@@ -162,11 +167,6 @@ class ViewEngine:
             _Parallel(self._for_one, self._strips, rays) if self._suits_parallel(rays) else _Walked(self._for_one, rays)
         )
 
-    def adjoint(self, views: Views, values: NDArray) -> NDArray:
-        result = np.empty(self._shape, self._dtype)
-        views.add_adjoint(values, np.zeros_like(result), result, 0.0)
-        return result
-
 
 class SliceScanner(Scanner):
     """Each ray lies within a slice. ``rays`` are as for :meth:`ViewEngine.views`."""
@@ -180,8 +180,8 @@ class SliceScanner(Scanner):
 
     def column_sums(self, members: NDArray, dtype: np.dtype) -> NDArray:
         slices = self.shape[0] if self._rays.ndim == 4 else 1  # that differ in their rays
-        engine = ViewEngine((slices, *self.shape[1:]), dtype)
-        return engine.adjoint(engine.views(self._rays[members]), np.ones((len(members), slices, self._rays.shape[-2])))
+        shape, ones = (slices, *self.shape[1:]), np.ones((len(members), slices, self._rays.shape[-2]))
+        return ViewEngine(shape, dtype).views(self._rays[members]).adjoint(ones, shape, dtype)
 
 
 def _are_parallel(rays: NDArray) -> bool:

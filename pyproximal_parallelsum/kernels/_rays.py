@@ -45,15 +45,21 @@ class Frame(NamedTuple):
 
 
 @inline
-def _walk(ray: NDArray, frame: Frame, low: int, places: NDArray, shares: NDArray) -> tuple[int, int]:
+def first_step(ray: NDArray, frame: Frame, low: int) -> int:
+    """The first of a band's steps that touches the image."""
+    distance = -1 - ray[0] if ray[1] >= 0 else ray[0] - frame.width
+    return max(int(min(max(distance * (1 / max(abs(ray[1]), 1e-30)), 0), frame.steps)), low)
+
+
+@inline
+def walk_band(ray: NDArray, frame: Frame, low: int, places: NDArray, shares: NDArray) -> tuple[int, int]:
     """For the steps of a band that touch the image, note the first pixel and the shares of both.
 
     Return their number, and the place that ``places`` count from. Counting from there keeps single precision accurate.
     """
     start, slope = ray[0], ray[1]
     inverse = 1 / max(abs(slope), 1e-30)
-    first, last = (-1 - start, frame.width - start) if slope >= 0 else (start - frame.width, start + 1)
-    begin = max(int(min(max(first * inverse, 0), frame.steps)), low)
+    begin, last = first_step(ray, frame, low), frame.width - start if slope >= 0 else start + 1
     count = min(int(min(max(last * inverse + 1, 0), frame.steps)), low + frame.band) - begin
     if count <= 0:
         return 0, 0
@@ -72,7 +78,7 @@ def _walk(ray: NDArray, frame: Frame, low: int, places: NDArray, shares: NDArray
 
 @kernel
 def walk(ray: NDArray, frame: Frame, places: NDArray, shares: NDArray) -> tuple[int, int]:
-    return _walk(ray, frame, 0, places, shares)
+    return walk_band(ray, frame, 0, places, shares)
 
 
 @inline
@@ -97,7 +103,7 @@ def project(
     depth = frame.depth
     for low in range(0, frame.steps, frame.band):
         for r in chosen:
-            count, base = _walk(rays[r], frame, low, places, shares)
+            count, base = walk_band(rays[r], frame, low, places, shares)
             if depth == 1:
                 out[r] += rays[r, 2] * _integral(image, count, base, places, shares) if count else 0
                 continue
@@ -128,7 +134,7 @@ def spread(
         for r in chosen:
             if depth == 1 and values[r] == 0:
                 continue
-            count, base = _walk(rays[r], frame, band * frame.band, places, shares)
+            count, base = walk_band(rays[r], frame, band * frame.band, places, shares)
             if depth == 1:
                 value = shares.dtype.type(rays[r, 2] * values[r])
                 for k in range(count):

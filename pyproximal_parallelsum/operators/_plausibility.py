@@ -7,7 +7,10 @@ from numpy.typing import NDArray
 
 from ..arrays._sampling import GOLDEN
 from ..arrays._warnings import warn
+from ..engines._beam import Beam
 
+# The detector's field of view over the image's side. A scan of a region sees half, and a detector with room to spare 2.
+_FIELDS_OF_VIEW, _FEW_DETECTORS = (0.4, 3.0), 16
 _COARSE = 0.25  # radians between views, which few scans of several turns exceed
 # Checked on Gaussian, Airy, Moffat, box, disc, streak and measured PSFs. The first is the ratio of second moments
 # before and after fftshift, 2.2 for a ring. The others describe a pedestal: its least share of the sum, the most that
@@ -35,6 +38,17 @@ def warn_if_degrees(angles: NDArray) -> None:
         warn(
             f"angles run from {views[0]:.4g} to {views[-1]:.4g}, which looks like degrees, but they are taken as "
             "radians: pass np.radians(angles), or angles % (2 * np.pi) if they are radians"
+        )
+
+
+def warn_if_millimetres(beam: Beam, dims: tuple[int, ...]) -> None:
+    """Only the ratio of the detector to the image shows the unit."""
+    width = 2 * abs(beam.places(1)).max()
+    is_odd = width < _FIELDS_OF_VIEW[0] * min(dims[-2:]) or width > _FIELDS_OF_VIEW[1] * max(dims[-2:])
+    if is_odd and min(beam.counts[1], *dims[-2:]) >= _FEW_DETECTORS:
+        warn(
+            f"the detector sees {width:.3g} pixels at the axis, of an image of {dims[-2:]}, as when lengths are in "
+            "millimetres: divide spacing, source_distance and detector_distance by the size of a pixel"
         )
 
 

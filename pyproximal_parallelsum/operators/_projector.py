@@ -1,7 +1,6 @@
-"""A fan- and parallel-beam CT projector."""
+"""A CT projector for a parallel, fan or cone beam."""
 
 import math
-import numbers
 from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import Literal
@@ -11,40 +10,51 @@ import scipy.sparse
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 from pylops import LinearOperator
 
-from ..arrays._checks import check_array, check_choice, check_count, check_dims, check_number, on_host, working_dtype
+from ..arrays._checks import check_array, check_choice, check_dims, check_number, on_host, working_dtype
+from ..arrays._memory import check_memory
 from ..arrays._threads import get_num_threads
+from ..engines._beam import Beam
+from ..engines._cone import ConeScanner
 from ..engines._rays import RayEngine
-from ..engines._views import Scanner, SliceScanner, ViewEngine, Views
+from ..engines._views import Scanner, SliceScanner, Views
 from ..typing import Numbers, Vector
-from ._plausibility import warn_if_degrees
+from ._plausibility import warn_if_degrees, warn_if_millimetres
+from ._scan_geometry import check_detector, check_distances
 
 
 class Projector(LinearOperator):
-    r"""Exact line integrals of a piecewise-constant image, with an exact adjoint.
+    r"""The line integrals of a CT scan, with an exact adjoint. See :doc:`/tomography`.
 
     Lengths are in pixels, and the image is centred on the axis of rotation. With x to the right and y up, the detector
     at angle :math:`\theta` runs along :math:`(\cos\theta, \sin\theta)`, and rays travel along
     :math:`(-\sin\theta, \cos\theta)`. The data have shape ``(len(angles), detectors)``, or for a stack of slices
-    ``(len(angles), slices, detectors)``.
+    ``(len(angles), slices, detectors)``. A cone's have shape ``(len(angles), rows, columns)``, and height grows with
+    the slice and with the detector's row.
 
     Parameters
     ----------
     dims : (int, int) or (int, int, int)
-        Shape of the image, or ``(slices, rows, columns)``. Each slice is projected on its own, and all at once.
+        Shape of the image, or ``(slices, rows, columns)``. Except in a cone, each slice is projected on its own.
     angles : array_like
         The views, in radians.
-    detectors : int, optional
-        Rays in each view. By default, about one for each pixel of the image's diagonal.
-    geometry : {"parallel", "fan"}, default "parallel"
-        A fan beam has a point source and a flat detector.
-    spacing : float, optional
+    detectors : int or (int, int), optional
+        Rays in each view of a slice, or a cone's ``(rows, columns)``. By default there is about one for each pixel of
+        the image's diagonal, and a cone has as many rows as cover the volume.
+    geometry : {"parallel", "fan", "cone"}, default "parallel"
+        A fan has a point source in each slice. A cone has one, level with the middle of the volume.
+    spacing : float or (float, float), optional
         The distance between detector cells. By default they just cover the image from every angle; for measured data
-        with pixels the size of a cell, pass 1.
+        with pixels the size of a cell, pass 1. A cone takes ``(row, column)``, or one number for square cells.
     center : float or array_like, optional
         The detector index, from 0, on to which the axis projects; by default the middle. See :func:`find_center`.
-        A stack may have one for each slice.
+        A stack may have one for each slice. A cone takes the column, or ``(row, column)`` of the ray that meets the
+        axis at right angles.
     source_distance, detector_distance : float, optional
-        For a fan beam, from the axis to the source (by default twice the image's longer side) and to the detector (0).
+        From the axis to the source (by default twice the image's longer side) and to the detector (0).
+    curved : bool, default False
+        Bend the detector round the source, so that its columns are at equal angles. ``spacing`` is along the arc.
+    tilt : float, default 0
+        Turn a cone's detector in its own plane about ``center``, in radians. If positive, its last column is raised.
     dtype : dtype, optional
         The operator's nominal type. Results keep the precision of the input.
     name, forceflat
@@ -52,7 +62,8 @@ class Projector(LinearOperator):
 
     Notes
     -----
-    No matrix is stored: the lengths are computed in every product.
+    No matrix is stored. Within a slice the integrals are exact for square pixels. A cone interpolates linearly between
+    slices, and a tilted detector is interpolated from an upright one.
 
     Examples
     --------
@@ -64,47 +75,71 @@ class Projector(LinearOperator):
 
     _rays: NDArray | None = None  # a pickle of release 91754af has ``_matrices``, the matrix and its transpose, instead
 
+    geometry: str | None = None  # the pickles of releases up to f7865d0 have their rays alone
+
     has_no_negatives = True  # in its matrix, for solvers
 
     def __init__(
         self,
         dims: Sequence[int],
         angles: ArrayLike,
-        detectors: int | None = None,
+        detectors: int | Sequence[int] | None = None,
         *,
-        geometry: Literal["parallel", "fan"] = "parallel",
-        spacing: float | None = None,
+        geometry: Literal["parallel", "fan", "cone"] = "parallel",
+        spacing: Numbers | None = None,
         center: Numbers | None = None,
         source_distance: float | None = None,
         detector_distance: float | None = None,
+        curved: bool = False,
+        tilt: float = 0.0,
         dtype: DTypeLike = "float64",
         name: str | None = None,
         forceflat: bool | None = None,
     ) -> None:
         if len(dims := check_dims(dims)) not in (2, 3):
             raise ValueError(f"dims must be the shape of an image or of a stack of them, not {dims}")
-        self.angles, radius = check_array(angles, "angles").astype(float).ravel(), math.hypot(*dims[-2:]) / 2
+        self.angles = check_array(angles, "angles").astype(float).ravel()
         warn_if_degrees(self.angles)
-        count = math.ceil(2 * radius) if detectors is None else check_count(detectors, "detectors", least=1)
-        if check_choice(geometry, "geometry", ("parallel", "fan")) == "fan":
-            source = (
-                2.0 * max(dims[-2:]) if source_distance is None else check_number(source_distance, "source_distance")
-            )
-            if source <= radius:
-                raise ValueError(f"source_distance={source:g} is inside the image, whose corners are at {radius:g}")
-            depth = source + check_number(detector_distance or 0.0, "detector_distance", zero=True)
-            magnification, width = depth / source, 2 * radius * depth / math.sqrt(source**2 - radius**2)
-        elif source_distance is not None or detector_distance is not None:
-            raise ValueError("source_distance and detector_distance need geometry='fan'")
-        else:
-            source, magnification, width = math.inf, 1.0, 2 * radius
-        self.spacing = width / count if spacing is None else check_number(spacing, "spacing")
-        self.center = (count - 1) / 2 if center is None else _check_centers(center, dims, count)
-        offsets = ((np.arange(count) - each) * self.spacing / magnification for each in np.ravel(self.center))
-        tables = [_ray_table(dims[-2:], self.angles, each, source) for each in offsets]
-        self._rays = np.stack(tables, axis=1) if np.ndim(self.center) else tables[0]
-        dimsd = len(self.angles), *dims[:-2], count
+        self.geometry, self.curved = check_choice(geometry, "geometry", ("parallel", "fan", "cone")), bool(curved)
+        self.source_distance, self.detector_distance = check_distances(
+            geometry, dims, source_distance, detector_distance
+        )
+        if geometry == "cone" and len(dims) != 3:
+            raise ValueError(f"dims must be (slices, rows, columns) for geometry='cone', not {dims}")
+        if curved and geometry == "parallel":
+            raise ValueError("curved needs geometry='fan' or 'cone'")
+        self.tilt = float(np.sign(check_array(tilt, "tilt")) * check_number(abs(tilt), "tilt", zero=True))
+        if self.tilt and geometry != "cone":
+            raise ValueError("tilt needs geometry='cone'; a stack of slices takes a center for each")
+        if abs(self.tilt) > np.pi / 4:
+            raise ValueError(f"tilt={tilt:g} is over an eighth of a turn: pass radians, or transpose the views")
+        scan = dims, geometry == "cone", self.source_distance, self._magnification, self.curved
+        counts, self.spacing, self.center = check_detector(detectors, spacing, center, *scan)
+        dimsd = len(self.angles), *counts
         super().__init__(dtype=np.dtype(dtype), dims=dims, dimsd=dimsd, forceflat=forceflat, name=name)
+        beams = self.beams()
+        if spacing is not None and geometry != "parallel":
+            warn_if_millimetres(beams[0], dims)
+        if geometry != "cone":
+            tables = [beam.ray_table(dims[-2:]) for beam in beams]
+            self._rays = np.stack(tables, axis=1) if np.ndim(self.center) else tables[0]
+
+    @property
+    def _magnification(self) -> float:
+        return 1 + self.detector_distance / self.source_distance
+
+    def beams(self) -> list[Beam]:
+        """The geometry, or that of each slice if their centres differ. For solvers."""
+        if self.geometry is None:
+            raise ValueError(
+                "projector was pickled by a release that stored its rays and not its geometry: make it again"
+            )
+        scan = self.source_distance, self._magnification, self.curved
+        if self.geometry == "cone":
+            return [Beam(self.angles, self.dimsd[1:], self.spacing, self.center, *scan, True, self.tilt)]
+        rows = self._stack_shape[0] // np.size(self.center)
+        counts, spacing = (rows, self.dimsd[-1]), (1.0, self.spacing)
+        return [Beam(self.angles, counts, spacing, ((rows - 1) / 2, each), *scan) for each in np.ravel(self.center)]
 
     def ray_table(self) -> NDArray | None:
         """The rays of each view, and of each slice if those differ, in the kernels' form. For solvers."""
@@ -112,6 +147,8 @@ class Projector(LinearOperator):
 
     def as_scanner(self) -> Scanner | None:
         """For solvers that take a few views at a time."""
+        if self.geometry == "cone":
+            return ConeScanner(self.beams()[0], self._stack_shape)
         return None if self._rays is None else SliceScanner(self._rays, self.angles, self._stack_shape)
 
     @property
@@ -127,26 +164,27 @@ class Projector(LinearOperator):
     def _product(self, x: NDArray, adjoint: bool) -> NDArray:
         if np.iscomplexobj(x):
             return self._product(x.real, adjoint) + 1j * self._product(x.imag, adjoint)
-        if self._rays is None:
+        if hasattr(self, "_matrices"):
             return (self._matrices[adjoint] @ x.ravel()).astype(x.dtype)
         key = x.dtype, get_num_threads()
         # Each caller takes the work space for itself. That of a stack is too large to keep, and costs little beside it.
-        idle = self._idle.pop(key, None)
-        engine, views = idle or self._prepared(x.dtype)
+        views = self._idle.pop(key, None) or self._all_views(x.dtype)
         if adjoint:
-            y = engine.adjoint(views, x.reshape(self.dimsd[0], -1, self.dimsd[-1]))
+            y = views.adjoint(x.reshape(self.dimsd[0], -1, self.dimsd[-1]), self._stack_shape, x.dtype)
         else:
             y = views.project(np.require(x, requirements=("C", "W")).reshape(self._stack_shape))
         if len(self.dims) == 2:
-            self._idle[key] = engine, views
+            self._idle[key] = views
         return y.ravel()
 
-    def _prepared(self, dtype: np.dtype) -> tuple[ViewEngine, Views]:
-        assert self._rays is not None
-        return (engine := ViewEngine(self._stack_shape, dtype)), engine.views(self._rays)
+    def _all_views(self, dtype: np.dtype) -> Views:
+        scanner = self.as_scanner()
+        assert scanner is not None
+        check_memory(dtype.itemsize * (self.shape[0] + 2 * self.shape[1]), f"a product of {self.dims} and {self.dimsd}")
+        return scanner.subsets([np.arange(len(self.angles))], dtype)[0]
 
     @cached_property
-    def _idle(self) -> dict[tuple[np.dtype, int], tuple[ViewEngine, Views]]:
+    def _idle(self) -> dict[tuple[np.dtype, int], Views]:
         return {}
 
     def __getstate__(self) -> dict[str, object]:
@@ -154,8 +192,8 @@ class Projector(LinearOperator):
 
     def tosparse(self) -> scipy.sparse.csr_matrix:
         """Return the system matrix."""
-        if self._rays is None:
-            return scipy.sparse.csr_matrix(self._matrices[0], copy=True)
+        if self._rays is None:  # a cone's takes a product for each voxel
+            return scipy.sparse.csr_matrix(super().tosparse() if self.geometry else self._matrices[0], copy=True)
         engine, pixels, slices = (
             RayEngine(self._stack_shape, np.dtype(float)),
             math.prod(self.dims[-2:]),
@@ -167,33 +205,3 @@ class Projector(LinearOperator):
         (places, lengths), ends = map(np.concatenate, zip(*rows, strict=True)), np.cumsum([len(row[0]) for row in rows])
         precision = np.finfo(working_dtype(self.dtype)).dtype
         return scipy.sparse.csr_matrix((lengths.astype(precision), places, np.r_[0, ends]), self.shape)
-
-
-def _check_centers(center: Numbers, dims: tuple[int, ...], count: int) -> float | NDArray:
-    if not np.ndim(center):
-        return _check_center(center, count)  # type: ignore[arg-type]
-    if np.shape(center) != dims[:-2]:
-        raise ValueError(
-            f"center has shape {np.shape(center)}, but it needs one value, or one for each slice of {dims}"
-        )
-    return np.array([_check_center(each, count) for each in np.ravel(center).tolist()])
-
-
-def _check_center(center: float, count: int) -> float:
-    if isinstance(center, numbers.Real) and not 0 <= center <= count - 1:
-        raise ValueError(f"center={center:g} is outside the detector, whose indices run from 0 to {count - 1}")
-    return check_number(center, "center", zero=True)
-
-
-def _ray_table(dims: tuple[int, ...], angles: NDArray, offsets: NDArray, source: float) -> NDArray:
-    """Rays through ``offsets`` on a detector through the axis, in the form that the kernel takes."""
-    cos, sin = np.cos(angles)[:, None], np.sin(angles)[:, None]
-    tilt = offsets / source
-    direction = np.array([-(cos + tilt * sin), tilt * cos - sin]) / np.hypot(1, tilt)
-    direction[abs(direction) < 1e-14] = 0  # so that a quarter turn is exact
-    point = np.array([dims[0] / 2 - offsets * sin, dims[1] / 2 + offsets * cos])
-    point = np.broadcast_to(point, direction.shape)
-    axis = abs(direction[1]) > abs(direction[0])
-    (along, across), (ahead, aside) = np.where(axis, point[::-1], point), np.where(axis, direction[::-1], direction)
-    slope = aside / ahead
-    return np.stack([across - along * slope + np.minimum(slope, 0), slope, 1 / abs(ahead), axis], axis=-1)

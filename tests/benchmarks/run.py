@@ -14,6 +14,7 @@ sys.path.append(str(Path(__file__).resolve().parents[1]))  # for the tests' Cast
 
 import accuracy  # noqa: E402
 import compiled_peers  # noqa: E402
+import cone_beam  # noqa: E402
 import denoising  # noqa: E402
 import engines  # noqa: E402
 import inverse  # noqa: E402
@@ -49,6 +50,8 @@ SECTIONS = {
     "peers": compiled_peers.report,
     "tooth": tooth.report,
     "ct": tomography.report,
+    "cone": cone_beam.products,
+    "volumes": cone_beam.reconstructions,
     "stripes": stripes.report,
     "terms": terms_and_scans.terms,
     "scans": terms_and_scans.scans,

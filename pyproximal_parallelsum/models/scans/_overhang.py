@@ -28,13 +28,20 @@ def warn_if_scan_does_not_fit(problem: ImageProblem, x: NDArray) -> None:
     if message := wrong_air(data):
         warn(message)
         return
-    misses = source.row_sums.reshape(shape)[:, 0] == 0
+    misses = ~source.row_sums.reshape(shape).any(1)
     is_matter = data > max(_MATTER * np.quantile(data, 0.99), -2 * data.min())
     is_cut = is_matter[:, [0, -1]].any()
     if np.count_nonzero(is_matter & misses) > 2 or (is_cut and _has_rim(x.reshape(-1, *Op.dims[-2:]).mean(0))):
-        reach = abs(np.flatnonzero(is_matter.any(0)) - np.mean(getattr(Op, "center", (shape[-1] - 1) / 2))).max() + 2
-        width = math.ceil(max(2 * reach * Op.spacing * (_WIDENING if is_cut else 1), 1.1 * side))
-        advice = "" if Op.spacing == 1 else ", or pass spacing=1 if a pixel is as wide as a detector"
+        center, spacing = getattr(Op, "center", (shape[-1] - 1) / 2), np.ravel(Op.spacing)[-1]
+        spacing /= 1 + getattr(Op, "detector_distance", 0) / getattr(Op, "source_distance", math.inf)
+        center = center[1] if isinstance(center, tuple) else np.mean(center)
+        reach = abs(np.flatnonzero(is_matter.any(0)) - center).max() + 2
+        width = math.ceil(max(2 * reach * spacing * (_WIDENING if is_cut else 1), 1.1 * side))
+        advice = (
+            ""
+            if spacing == 1 or getattr(Op, "detector_distance", 0)
+            else ", or pass spacing=1 if a pixel is as wide as a detector"
+        )
         warn(
             f"the object seems to be wider than the grid of {tuple(Op.dims[-2:])}, which falsifies the whole slice: "
             f"reconstruct on a wider grid, such as {(width, width)}, and crop the result{advice}"

@@ -1,0 +1,38 @@
+"""The axis of a fan beam. Arrays have the shape (views, rows, columns)."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ._axis import Axis, from_opposite_views
+
+_MOST_PAIRS = 180
+_MISSING = 3  # times the typical gap between views: nothing is interpolated across more
+
+
+class Fan(NamedTuple):
+    cell: float  # the width of a column over its distance from the source
+    is_curved: bool
+
+    def angles(self, columns: NDArray) -> NDArray:
+        return self.cell * columns if self.is_curved else np.arctan(self.cell * columns)
+
+
+def from_a_fan(views: NDArray, is_valid: NDArray, angles: NDArray, fan: Fan) -> Axis:
+    """Sorted by their direction, the rays are those of a parallel beam. A wrong axis only turns them all."""
+    places, order = np.unique(angles % (2 * np.pi), return_index=True)
+    gaps, columns = np.diff(places, append=places[0] + 2 * np.pi), np.arange(views.shape[-1])
+    pairs, axis = min(len(places), _MOST_PAIRS), Axis(float(columns.mean()))
+    for _ in range(2):
+        sources = (np.arange(2 * pairs)[:, None] * np.pi / pairs + fan.angles(columns - axis.center)) % (2 * np.pi)
+        k = np.searchsorted(places, sources, "right") - 1
+        share = ((sources - places[k]) % (2 * np.pi) / gaps[k])[..., None]
+        before, after = ((order[(k + step) % len(order)], slice(None), columns) for step in (0, 1))
+        parallel = (1 - share) * views[before] + share * views[after]
+        is_known = is_valid[before] & is_valid[after] & (gaps[k] <= _MISSING * np.quantile(gaps, 0.75))[..., None]
+        counts = is_known.sum((1, 2)).reshape(2, pairs).min(0)
+        if not (first := np.flatnonzero(counts > counts.max() / 2)).size:
+            raise ValueError("angles must cover half a turn or more, so that some rays of the fan are seen twice")
+        axis = from_opposite_views(parallel.swapaxes(1, 2), is_known.swapaxes(1, 2), first, first + pairs, 0.0 * first)
+    return axis

@@ -1,0 +1,106 @@
+"""The cone beam beside RTK, and whole reconstructions of growing size. Those run this file in a fresh process."""
+
+import json
+import subprocess
+import sys
+import time
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+from resources import memory
+from timing import seconds
+
+import pyproximal_parallelsum as pps
+
+
+def scanner(side, views):
+    cells, angles = side * 5 // 4, np.arange(views) * 2 * np.pi / views
+    lengths = {"spacing": 1.5, "source_distance": 3 * side, "detector_distance": 1.5 * side}
+    return pps.Projector((side,) * 3, angles, (cells, cells), geometry="cone", **lengths)
+
+
+def head(side):
+    import ellipsoids
+
+    return ellipsoids.volume((128,) * 3, 64, fineness=1).astype("f4")[np.ix_(*[np.arange(side) * 128 // side] * 3)]
+
+
+def rtk_products(A, x, data):
+    """Its volume has the slices along the middle axis. Angles and views are as ours."""
+    import itk
+
+    geometry = itk.RTK.ThreeDCircularProjectionGeometry.New()
+    for angle in np.degrees(A.angles):
+        geometry.AddProjection(A.source_distance, A.source_distance + A.detector_distance, angle)
+
+    def image(array, spacing):
+        result = itk.image_from_array(np.ascontiguousarray(array))
+        result.SetSpacing(spacing)
+        result.SetOrigin([-(n - 1) / 2 * step for n, step in zip(array.shape[::-1], spacing, strict=True)])
+        return result
+
+    def run(kind, *inputs):
+        job = kind.New()
+        for k, each in enumerate(inputs):
+            job.SetInput(k, each)
+        job.SetGeometry(geometry)
+        job.Update()
+        return itk.array_from_image(job.GetOutput())
+
+    real, cells, voxels = itk.Image[itk.F, 3], [*A.spacing[::-1], 1.0], [1.0] * 3
+    volume, views = image(x.swapaxes(0, 1), voxels), image(data, cells)
+    return (
+        lambda: run(itk.RTK.JosephForwardProjectionImageFilter[real, real], image(0 * data, cells), volume),
+        lambda: run(itk.RTK.BackProjectionImageFilter[real, real], image(0 * x, voxels), views).swapaxes(0, 1),
+        lambda: run(itk.RTK.FDKConeBeamReconstructionFilter[real], image(0 * x, voxels), image(data, cells)).swapaxes(
+            0, 1
+        ),
+    )
+
+
+def products():
+    A, x = scanner(128, 120), head(128)
+    data = A @ x
+    calls = lambda: A @ x, lambda: A.H @ data, lambda: pps.fbp(A, data)
+    ours = [seconds(call, 5) for call in calls]
+    print("128³ from 120 views of 160²: forward {:.3f} s, back {:.3f} s, FDK {:.3f} s".format(*ours))
+    if find_spec("itk"):
+        peers = rtk_products(A, x, data)
+        theirs = [seconds(call, 3) for call in peers]
+        print(
+            f"RTK over ours: {sum(theirs[:2]) / sum(ours[:2]):.1f} for a pair, {theirs[2] / ours[2]:.1f} for FDK"
+        )
+        for name, k in (("projections", 0), ("FDK images", 2)):
+            print(
+                f"the two {name} differ by {np.linalg.norm(peers[k]() - calls[k]()) / np.linalg.norm(calls[k]()):.4f}"
+            )
+    for side in (128, 256, 384):
+        A, x = scanner(side, 60), head(side)
+        spent = seconds(lambda A=A, x=x: A.H @ (A @ x), 3, warm=False)
+        print(f"{side}³: a pair takes {1e9 * spent / (60 * x.size):.2f} ns for each voxel and view")
+
+
+def whole_job(side, views):
+    small = scanner(32, 30)
+    pps.reconstruct(small, small @ head(32), small.dims, 1.0, bounds=(0, None), tol=0, niter=4)
+    before, A = memory("VmRSS"), scanner(side, views)
+    data = A @ head(side)
+    data += np.random.default_rng(0).standard_normal(data.shape, "f4") * np.float32(0.005 * side)
+    start = time.perf_counter()
+    result = pps.reconstruct(A, data, A.dims, 0.1 * side, bounds=(0, None), full_output=True)
+    return time.perf_counter() - start, result.iterations, memory("VmHWM") - before, 48 * side**3 + 4 * data.nbytes
+
+
+def reconstructions(sizes=((128, 180), (256, 360))):
+    for side, views in sizes:
+        output = subprocess.check_output([sys.executable, __file__, str(side), str(views)])
+        spent, passes, peak, allowed = json.loads(output)
+        each = 1e9 * spent / (passes * views * side**3)
+        print(f"{side}³ from {views} views: {spent:.0f} s, {passes} passes, {each:.2f} ns for a voxel, view and pass")
+        print(f"    {peak / 1e6:.0f} MB, where 12 volumes and 4 copies of the data are {allowed / 1e6:.0f}")
+
+
+if __name__ == "__main__":
+    sys.path.append(str(Path(__file__).resolve().parents[1]))
+    print(json.dumps(whole_job(*map(int, sys.argv[1:]))))
