@@ -10,7 +10,7 @@ from ..arrays._vectors import norm
 from ..typing import Vector
 
 _FEASIBLE = 1e-3  # rtol is often a coarse fraction, which would be no test of a constraint
-# x moves steadily if its move changes no faster than this power of the count. At a turning point there is no such power.
+# x moves steadily if its move changes no faster than this power of the count. At a turning point no power will do.
 _STEADY = 4.0
 
 
@@ -55,7 +55,7 @@ class Stopping:
     ) -> bool:
         """Whether x may only be waiting for this variable: it still moves, and about as fast as it has on average.
 
-        Beside an x that moves steadily, only its move away from its start counts, and not a wandering within its bounds.
+        Beside an x that moves steadily, only its move away from its start counts, and not its wandering.
         """
         change = distance(now, before)
         if change <= tolerance * max(norm(before), peak):

@@ -62,7 +62,7 @@ def fbp(
     check_space(of_array(values, "data"), of_operator(projector, "projector", "dimsd"))
     if np.iscomplexobj(values):
         return fbp(projector, values.real, filter) + 1j * fbp(projector, values.imag, filter)
-    dtype, shape = working_dtype(values.dtype), (math.prod(dims[:-2]) // len(beams), *dims[-2:])
+    dtype, shape = working_dtype(values.dtype), (math.prod(dims[:-2]) // len(beams), dims[-2], dims[-1])
     check_memory(2 * dtype.itemsize * math.prod(dims), f"back-projecting on to a grid of {dims}")
     rays = [redundancy(beam, min(dims[-2:]) / 2) for beam in beams]
     if doubt := max(each.doubt for each in rays):

@@ -45,7 +45,7 @@ class Forward:
         is_bounded: bool,
         precision: np.dtype,
     ) -> None:
-        self._loss, self._is_seen = loss, loss.is_seen
+        self._loss, self._is_seen, self._precision = loss, loss.is_seen, precision
         self.Op = Linear(Op, "Op", np.zeros(math.prod(dims)), f"an image of dims={dims}")
         self._single = Linear(self.Op.Op, "Op", np.zeros(math.prod(dims), np.float32), "x")
         if loss.data.size != self.Op.range.size:
@@ -137,7 +137,12 @@ class Forward:
         """The data of an image of ones."""
         if getattr(Op := self.Op.Op, "boundary", "zero") != "zero" and (grid := offered(Op, "as_periodic_grid")):
             return np.broadcast_to(grid.psf.sum(grid.axes, float, keepdims=True), self.data_shape).flatten()
-        return self.Op.matvec(np.ones_like(self.Op.domain))
+        return self._for_sums.matvec(np.ones_like(self._for_sums.domain))
+
+    @property
+    def _for_sums(self) -> Linear:
+        """Sums only set the start and the steps. A scan's are large, so they have the precision of its data."""
+        return self._single if self.has_views and self._precision == np.float32 else self.Op
 
     @cached_property
     def sees_x(self) -> NDArray:
@@ -197,8 +202,13 @@ class Forward:
 
     @cached_property
     def columns(self) -> Coefficient:
-        columns, is_complex_image = self._preconditioner.columns, self.channels.is_complex
-        return self._split(np.multiply(columns, 1 + 1j if is_complex_image else 1)) if np.ndim(columns) else columns
+        if self._has_no_negatives:
+            columns: Coefficient = floored(self._for_sums.rmatvec(np.ones_like(self.row_sums)))
+        else:
+            columns = self._preconditioner.columns
+        if not np.ndim(columns):
+            return columns
+        return self._split(np.multiply(columns, 1 + 1j) if self.channels.is_complex else np.asarray(columns))
 
     @cached_property
     def _has_no_negatives(self) -> bool:
@@ -211,7 +221,7 @@ class Forward:
 
     @cached_property
     def _by_sums(self) -> Preconditioner | None:
-        return by_sums(self.Op, self.row_sums, self._has_no_negatives)
+        return by_sums(self.Op, self.row_sums)
 
     @cached_property
     def _preconditioner(self) -> Preconditioner:

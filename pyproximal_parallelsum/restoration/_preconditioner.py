@@ -30,12 +30,12 @@ def floored(sums: NDArray) -> NDArray:
     return np.maximum(sums, _FLOOR * sums.max())
 
 
-def by_sums(Op: Linear, row_sums: NDArray, has_no_negatives: bool) -> Preconditioner | None:
-    """That of Pock and Chambolle (2011). For an operator whose entries cannot be read, it is measured."""
+def by_sums(Op: Linear, row_sums: NDArray) -> Preconditioner | None:
+    """That of Pock and Chambolle (2011). The entries may be negative after all, so its gain is measured."""
     if not (is_like_a_sum(row_sums) and is_like_a_sum(sums := Op.rmatvec(np.ones(Op.range.size)))):
         return None
     rows, columns = floored(row_sums), floored(sums)
-    gain = 1.0 if has_no_negatives else _norm(Op, rows, columns)
+    gain = _norm(Op, rows, columns)
     return Preconditioner(rows, gain**2 * columns) if gain < 1.1 else None
 
 

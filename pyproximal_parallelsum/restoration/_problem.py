@@ -23,6 +23,8 @@ from ._prior import Prior
 from ._stripes import Stripes
 from ._user_term import UserTerm
 
+_BYTES_PER_DATUM = 40  # the least that was measured, in CT: the data, their sums, duals and steps, and temporaries
+
 
 class ProblemOptions(DataOptions, PenaltyOptions, total=False):
     """The keywords that state a problem, besides its data, operator and weight."""
@@ -131,7 +133,7 @@ def inverse_problem(
     if is_distributed(data):
         raise TypeError("data is distributed: use the generic solvers with the distributed difference operators")
     shape, is_bounded = check_dims(dims), np.isfinite(check_bounds(options.get("bounds"))).any()
-    check_memory_to_reconstruct(shape, check_model(options.get("model")))
+    check_memory_to_reconstruct(shape, check_model(options.get("model")), values=getattr(data, "size", 0))
     data = in_memory(data, name)
     loss = check_loss(data, name, options, options.get("channel_axis"))
     check_finite(loss.data, name)
@@ -142,8 +144,12 @@ def inverse_problem(
     return _pose(source, loss, weight, "the image", options)
 
 
-def check_memory_to_reconstruct(shape: tuple[int, ...], model: Model, job: str = "reconstructing") -> None:
-    check_memory(8 * MODELS[model].fields * math.prod(shape), f"{job} an array of shape {shape}")
+def check_memory_to_reconstruct(
+    shape: tuple[int, ...], model: Model, job: str = "reconstructing", values: int = 0
+) -> None:
+    """``values`` is the number of the data."""
+    needed = 8 * MODELS[model].fields * math.prod(shape) + _BYTES_PER_DATUM * values
+    check_memory(needed, f"{job} an array of shape {shape}")
 
 
 def flattened(loss: Loss) -> Loss:

@@ -1,19 +1,20 @@
 """An inverse problem made ready for iterations: its start, its typical sizes and its precision."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import TypeVar
 
 import numpy as np
 import pyproximal
 from numpy.typing import NDArray
 
-from ..arrays._vectors import in_precision
+from ..arrays._vectors import in_precision, precision_of
 from ..engines._engine import Fit
 from ..engines._fused import FusedEngine
 from ..engines._spectral import SpectralEngine
 from ..splitting._term import composed_terms
 from ._bulk import bulk_extent
+from ._loss import Loss
 from ._penalty import Penalty
 from ._precision import working_precision
 from ._problem import ImageProblem
@@ -51,9 +52,13 @@ class WorkingProblem:
         self.negligible_dual = max(1e-3 * min(weights), 1e-13 * gradient * self.size / self.variation)
         span, magnitudes = max(self.size, abs(x).max()) / self.variation, (self.size, gradient, abs(loss.data).max())
         self.dtype = working_precision(accuracy, self.penalty.form.ndim, span, True, (*magnitudes, *weights))
-        self.x, self.loss = x.astype(self.dtype), loss.mapped(lambda array: in_precision(array, self.dtype))
+        self.x = x.astype(self.dtype)
         is_complex = np.iscomplexobj(loss.data) or np.iscomplexobj(source.row_sums) or channels.is_complex
         self.stripes = StripeSteps(problem.stripes, self.dtype, is_complex) if problem.stripes else None
+
+    @cached_property
+    def loss(self) -> Loss:
+        return self.stated.loss.mapped(lambda array: in_precision(array, self.dtype))
 
     def engine(self, kind: Callable[..., AnyEngine], *optional: str, fit: Fit | None = None) -> AnyEngine:
         """One for the penalty, at the start."""
@@ -94,7 +99,8 @@ def rough_image(problem: ImageProblem) -> tuple[NDArray, float]:
     if continued := _continued_data(problem):
         return continued
     source, loss = problem.operator, problem.loss_without_stripes
-    rough = source.adjoint(loss.is_seen * (loss.data - source.level * source.row_sums) / source.rows) / source.columns
+    misfit = in_precision(loss.data, precision_of(source.row_sums)) - source.level * source.row_sums
+    rough = source.adjoint(loss.is_seen * misfit / source.rows) / source.columns
     return rough, float(np.max(source.rows) * np.max(source.columns))
 
 

@@ -68,9 +68,7 @@ def products():
     if find_spec("itk"):
         peers = rtk_products(A, x, data)
         theirs = [seconds(call, 3) for call in peers]
-        print(
-            f"RTK over ours: {sum(theirs[:2]) / sum(ours[:2]):.1f} for a pair, {theirs[2] / ours[2]:.1f} for FDK"
-        )
+        print(f"RTK over ours: {sum(theirs[:2]) / sum(ours[:2]):.1f} for a pair, {theirs[2] / ours[2]:.1f} for FDK")
         for name, k in (("projections", 0), ("FDK images", 2)):
             print(
                 f"the two {name} differ by {np.linalg.norm(peers[k]() - calls[k]()) / np.linalg.norm(calls[k]()):.4f}"

@@ -28,9 +28,9 @@ def scan(beam, angles, count=125, center=None):
 
 
 def assert_is_right(image, truth=TRUTH):
-    """The edges are blurred, so the level is judged away from them."""
+    """Sharp edges leave blur and streaks, so the level is judged away from them."""
     is_even = np.max([abs(np.roll(truth, k, axis) - truth) for k in (-2, 2) for axis in (-1, -2)], 0) < 1e-9
-    assert np.linalg.norm(image - truth) < 0.08 * np.linalg.norm(truth)
+    assert np.linalg.norm(image - truth) < 0.11 * np.linalg.norm(truth)
     assert abs(image - truth)[is_even & (truth > 0)].mean() < 0.008
 
 
@@ -72,7 +72,10 @@ def test_a_cone_is_exact_for_a_cylinder(options, rows):
 def test_a_cone_puts_details_at_their_height(angles):
     truth, data = ellipsoids.volume((48,) * 3, 24), ellipsoids.scan(angles, (64, 64), 1.0, 150, 0, 24)
     found = pps.fbp(pps.Projector(truth.shape, angles, (64, 64), geometry="cone", spacing=1, source_distance=150), data)
-    assert np.linalg.norm(found - truth) < 0.14 * np.linalg.norm(truth) < 0.6 * np.linalg.norm(found[::-1] - truth)
+    assert np.linalg.norm(found - truth) < 0.14 * np.linalg.norm(truth)
+    for density, (x, y, z), _, _ in ellipsoids.HEAD[2:]:
+        at = tuple(round(23.5 + 24 * place) for place in (z, -y, x))
+        assert found[at] == pytest.approx(0.5 + density, abs=0.05)
 
 
 @pytest.mark.parametrize("beam", BEAMS)

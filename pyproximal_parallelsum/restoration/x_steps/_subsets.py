@@ -12,6 +12,7 @@ from operator import itemgetter
 import numpy as np
 from numpy.typing import NDArray
 
+from ...arrays._vectors import in_precision
 from ...driver._accuracy import Calibration
 from ...splitting._sampling import Sampling
 from .._forward import Forward
@@ -62,7 +63,7 @@ class _Subsets(DataTerm):
         super().__init__(problem)
 
     def _start(self) -> NDArray:
-        source, loss, dtype, count = self._source, self._problem.loss, self._problem.dtype, self._count
+        source, loss, dtype, count = self._source, self._problem.stated.loss, self._problem.dtype, self._count
         scanner = source.scanner
         assert scanner is not None
         # Each subset has views from all round.
@@ -72,10 +73,14 @@ class _Subsets(DataTerm):
         self._parts = list(map(slice, ends[:-1], ends[1:]))
 
         def arranged(data: NDArray) -> NDArray:
-            return data.reshape(len(order), -1, source.data_shape[-1])[order]
+            return in_precision(data, dtype).reshape(len(order), -1, source.data_shape[-1])[order]
 
-        meets_image = (source.row_sums > 0).astype(dtype) if self._stripes is None else np.ones_like(loss.data)
-        loss = replace(loss, weight=meets_image if loss.weight is None else meets_image * loss.weight).mapped(arranged)
+        meets_image = (source.row_sums > 0) | (self._stripes is not None)
+        if loss.is_plain:  # this keeps the duals of the other rays at 0 without an array of weights
+            loss = loss.mapped(arranged)
+            np.multiply(loss.data, meets_image.reshape(loss.data.shape)[order], out=loss.data)
+        else:
+            loss = replace(loss, weight=meets_image * (1.0 if loss.weight is None else loss.weight)).mapped(arranged)
         self._losses, self._rows = [loss.mapped(itemgetter(part)) for part in self._parts], arranged(self._rows)
         sums = reduce(np.maximum, (scanner.column_sums(numbers, dtype) for numbers in members))
         self._columns = np.maximum(count * sums, float(np.min(source.columns)))
