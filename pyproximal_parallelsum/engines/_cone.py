@@ -31,7 +31,7 @@ def batches(count: int, cells: int) -> list[slice]:
 
 
 class _ConeEngine(RayEngine):
-    _is_always_a_stack, _stack_band = True, 16  # steps; as fast as any from 4 to 64 on 128³ and 256³
+    _is_always_a_stack, _stack_band = True, 4  # steps; the fastest of 4, 16 and 64 on 128³ and 256³
 
     def __init__(self, beam: Beam, shape: tuple[int, int, int], dtype: np.dtype) -> None:
         super().__init__(shape, dtype)

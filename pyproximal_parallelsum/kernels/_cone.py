@@ -112,27 +112,24 @@ def project(
 @inline
 def _spread_tiles(
     image: NDArray,
-    at: int,
-    beside: int,
-    first: int,
-    end: int,
+    targets: tuple[int, int, float, float],
+    tiles: tuple[int, int],
     values: NDArray,
     origin: float,
     gap: float,
-    share: float,
-    other: float,
     offsets: Lanes,
-    is_wide: bool,
+    taps: int,
 ) -> None:
-    run, taps = 1 / gap, math.ceil(2 / gap)
-    for z in range(first, end, TILE):
+    """``taps`` is the most rays that a voxel reads. It must be a constant, or the picks would not be permutations."""
+    (at, beside, share, other), run = targets, 1 / gap
+    for z in range(tiles[0], tiles[1], TILE):
         start = int(origin + z * run)
         position = offsets + (origin + z * run - start)
         places = floor(position)
         height, total = (places - position) * gap, 0 * offsets
         for tap in range(1, taps + 1):
             height = height + gap
-            total = total + maximum(minimum(height, 2 - height), 0) * _pick(values, start + tap, places, is_wide)
+            total = total + maximum(minimum(height, 2 - height), 0) * _pick(values, start + tap, places, taps > 2)
         store(image, at + z, load_tile(image, at + z) + share * total)
         store(image, beside + z, load_tile(image, beside + z) + other * total)
 
@@ -165,15 +162,16 @@ def spread(
                 beside, run = at + frame.across * depth, 1 / gap
                 share, other = ray[2] * shares[2 * k], ray[2] * shares[2 * k + 1]
                 origin = PADDING + middle - (slices + 1) / 2 * run  # the row that passes a slice below the first
-                first, end = _tiles(origin, run, PADDING - 2 * run, PADDING + rows - 1, slices)
+                tiles = _tiles(origin, run, PADDING - 2 * run, PADDING + rows - 1, slices)
+                targets = at, beside, share, other
                 if run <= _NARROW:
-                    _spread_tiles(
-                        image, at, beside, first, end, values, origin, gap, share, other, numbers * run, False
-                    )
+                    _spread_tiles(image, targets, tiles, values, origin, gap, numbers * run, 2)
+                elif run <= 1.5:
+                    _spread_tiles(image, targets, tiles, values, origin, gap, numbers * run, 3)
                 elif run <= _WIDE:
-                    _spread_tiles(image, at, beside, first, end, values, origin, gap, share, other, numbers * run, True)
+                    _spread_tiles(image, targets, tiles, values, origin, gap, numbers * run, 5)
                 else:
-                    for z in range(first, end):
+                    for z in range(tiles[0], tiles[1]):
                         total, level = 0.0, origin + (z + 1) * run
                         for row in range(max(math.ceil(level - run), 0), min(int(level + run) + 1, len(values))):
                             total += max(1 - abs(row - level) * gap, 0.0) * values[row]

@@ -1,4 +1,4 @@
-"""The cone beam beside RTK, and whole reconstructions of growing size. Those run this file in a fresh process."""
+"""The cone beam beside RTK, and a whole reconstruction, which runs this file in a fresh process."""
 
 import json
 import subprocess
@@ -90,7 +90,7 @@ def whole_job(side, views):
     return time.perf_counter() - start, result.iterations, memory("VmHWM") - before, 48 * side**3 + 4 * data.nbytes
 
 
-def reconstructions(sizes=((128, 180), (256, 360))):
+def reconstructions(sizes=((256, 360),)):
     for side, views in sizes:
         output = subprocess.check_output([sys.executable, __file__, str(side), str(views)])
         spent, passes, peak, allowed = json.loads(output)

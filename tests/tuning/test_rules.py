@@ -69,3 +69,11 @@ def test_a_dual_that_never_moves_leaves_the_steps_finite():
     np.testing.assert_allclose(pps.CondatVu(None, g, [np.eye(3)] * 2, np.zeros(3), niter=3000), np.arange(3), atol=1e-9)
     x = pps.CondatVu(pyproximal.L1(g=np.arange(3.0)), g[1], np.eye(3), np.zeros(3))
     np.testing.assert_allclose(x, np.arange(3), atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("family", "seed"), [("masks", 100_031), ("masks", 100_043), ("trends", 100_028), ("many_unknowns", 100_014)]
+)
+def test_the_hardest_problems_of_their_families(family, seed):
+    score = corpus.score(family, seed)
+    assert score.converged and score.error <= 2
