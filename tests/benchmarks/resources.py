@@ -110,7 +110,7 @@ def survey_job():
     limit = x0.copy()
     limit[:], errors = pps.solve(penalty, pyproximal.L2(b=b), own, 0 * b, tol=1e-5), []
     fista = partial(pylops_mpi.fista, pylops_mpi.MPIBlockDiag([own]), data, x0, eps=0.2, alpha=step, tol=0)
-    fista(niter=600, callback=lambda x: errors.append((x - limit).norm().item()))
+    fista(niter=600, callback=lambda x: errors.append(float((x - limit).norm())))
     count = 1 + np.flatnonzero(np.array(errors) <= 4e-4 * np.ptp(limit.asarray()) * 80_000**0.5)[0].item()
     call = partial(pps.solve, penalty, MPIL2(b=data), pylops_mpi.MPIBlockDiag([pps.compiled(own)]), x0)
     times = seconds(call, 3), seconds(lambda: fista(niter=count), 3), count

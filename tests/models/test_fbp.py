@@ -123,3 +123,10 @@ def test_bad_input():
     np.testing.assert_array_equal(pps.fbp(pickle.loads(pickle.dumps(A)), data.ravel()), pps.fbp(A, data))
     with pytest.raises(MemoryError, match="needs about .* GB"):
         pps.fbp(pps.Projector((9000,) * 3, [0], (2, 2), geometry="cone"), np.ones((1, 2, 2)))
+
+
+def test_a_projector_without_its_geometry_says_so():
+    A, data = scan("fan", FULL[::9])
+    del A.geometry  # as in the pickles of earlier releases
+    with pytest.raises(ValueError, match="make it again"):
+        pps.fbp(A, data)

@@ -26,7 +26,7 @@ _CYCLES = 3  # Newton steps in an iteration, at most
 _CONTINUATION = 0.1
 _ROUNDING = 50 * np.finfo(float).eps  # of the largest terms of a gradient
 _INSIDE = 1e-9  # the residual ends this share of a ball's radius within it
-_PATIENCE = 100  # iterations. The corpus needs under half as many, unless the Gram matrix is singular to rounding.
+_PATIENCE = 100  # iterations, after which products take over. The benchmarks need under ten.
 # A factorisation does so many flops in the time of a product's entry. It may cost this many pairs of products.
 _FLOPS_PER_ENTRY, _PAIRS = 25, 50
 
