@@ -117,7 +117,7 @@ def read_other(path):
         metadata["pnginfo"].add_itxt("XML:com.adobe.xmp", xmp.decode(errors="replace"))
 
     def encode(pixels):
-        restored = Image.frombytes(image.mode, image.size, pixels.tobytes())
+        restored = Image.frombytes(image.mode, pixels.shape[1::-1], pixels.tobytes())
         restored.save(file := io.BytesIO(), "TIFF" if is_cmyk else "PNG", **metadata)
         return file.getvalue()
 
