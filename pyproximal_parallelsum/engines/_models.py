@@ -18,7 +18,7 @@ class ModelRecord(NamedTuple):
     # IC falls in stages with long stalls between, which the estimate cannot see past.
     fused_safety: float
     splitting_safety: float
-    operator_safety: float  # and behind an operator. Without it, 2 of 51 inpaintings by TGV stopped at 4 times tol.
+    operator_safety: float  # and of the general x-step. Without it, 2 of 51 TGV inpaintings ended at 4 times tol.
     first_weights: tuple[float, float]  # where cross-validation starts, as multiples of TV's
     trial_iterations: int  # enough to rank the weights of a denoising. A quarter fewer lost up to 0.8 dB.
 

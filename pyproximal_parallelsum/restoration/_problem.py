@@ -23,7 +23,7 @@ from ._prior import Prior
 from ._stripes import Stripes
 from ._user_term import UserTerm
 
-_BYTES_PER_DATUM = 40  # the least that was measured, in CT: the data, their sums, duals and steps, and temporaries
+_BYTES_PER_DATUM = 32  # as measured for CT in single precision: the data, and their sums, duals and steps
 
 
 class ProblemOptions(DataOptions, PenaltyOptions, total=False):
@@ -148,7 +148,8 @@ def check_memory_to_reconstruct(
     shape: tuple[int, ...], model: Model, job: str = "reconstructing", values: int = 0
 ) -> None:
     """``values`` is the number of the data."""
-    needed = 8 * MODELS[model].fields * math.prod(shape) + _BYTES_PER_DATUM * values
+    in_single = 4 * MODELS[model].fields * math.prod(shape)
+    needed = in_single + max(in_single, _BYTES_PER_DATUM * values)
     check_memory(needed, f"{job} an array of shape {shape}")
 
 

@@ -54,7 +54,8 @@ class InverseScheme(ImageScheme):
         self._step = step = kind(working, self._shown)
         self._users = [term for term in step.terms if isinstance(term, UserDual) and term.user in working.terms]
         self.name, self.most_iterations, self.form = step.name, step.most_iterations, working.penalty.form
-        safety = step.calibration.safety * self.form.record.operator_safety
+        is_general = step.calibration is XStep.calibration  # the others kept the promise without the factor
+        safety = step.calibration.safety * (self.form.record.operator_safety if is_general else 1)
         self.calibration = replace(step.calibration, safety=safety, negligible_dual=working.negligible_dual)
         # The objective leaves out constraints, so it can be level while they are broken.
         self.ends_when_level &= not any(term.is_constraint for term in self._users)

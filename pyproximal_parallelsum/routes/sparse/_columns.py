@@ -133,7 +133,7 @@ class Gram:
                 matrix[np.arange(count - offset), np.arange(offset, count)] += values
             # NumPy and SciPy each have their own BLAS, whose idle threads would slow the other's severalfold.
             upper, solve = np.linalg.cholesky(matrix.T).T, scipy.linalg.blas.dtrsv
-            return solve(upper, solve(upper, right, trans=1))
+            return np.apply_along_axis(lambda column: solve(upper, solve(upper, column, trans=1)), 0, right)
         reach = max(int((np.searchsorted(kept, kept + self.reach, "right") - np.arange(count)).max()), len(diagonals))
         others = np.append(kept, np.full(reach, 2 * len(self.band)))[np.add.outer(np.arange(count), np.arange(reach))]
         places = others - self.firsts[kept, None]
