@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from copy import copy as shallow_copy
 
 import numpy as np
 from pylops.utils.backend import get_array_module
@@ -32,8 +33,12 @@ def locally(function: Callable[..., Vector], x: Vector, *others: Vector) -> Vect
     if hasattr(x, "distarrays"):
         stacks = (vector.distarrays for vector in (x, *others))
         return type(x)([locally(function, *parts) for parts in zip(*stacks, strict=True)], x.base_comm)
+    own, values = x.local_array, function(*(vector.local_array for vector in (x, *others)))
+    names = [name for name, value in vars(x).items() if value is own]
+    if names:  # the constructor's collective checks would take most of an iteration
+        vars(result := shallow_copy(x)).update(dict.fromkeys(names, values), dtype=values.dtype)
+        return result
     shared = {name: getattr(x, name) for name in ("base_comm", "base_comm_nccl", "partition", "axis", "mask")}
-    values = function(*(vector.local_array for vector in (x, *others)))
     return type(x)(x.global_shape, local_array=values, local_shapes=x.local_shapes, **shared)
 
 
