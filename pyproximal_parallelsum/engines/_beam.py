@@ -63,6 +63,8 @@ class Beam:
 
     def upright(self) -> "Beam":
         """One with the same cells and no tilt, that is just large enough to hold this one."""
+        if not self.tilt:
+            return self
         rows, columns = self._cells_on(replace(self, tilt=0.0))
         low, high = (np.array([extreme(rows), extreme(columns)]) for extreme in (np.min, np.max))
         (top, left), (bottom, right) = (

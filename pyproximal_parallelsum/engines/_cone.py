@@ -35,7 +35,7 @@ class _ConeEngine(RayEngine):
 
     def __init__(self, beam: Beam, shape: tuple[int, int, int], dtype: np.dtype) -> None:
         super().__init__(shape, dtype)
-        self.beam, self.upright = beam, beam.upright() if beam.tilt else beam
+        self.beam, self.upright = beam, beam.upright()
         self._tilt = beam.interpolation_from(self.upright, dtype) if beam.tilt else None
         self._secants, self._rows = self.upright.secants.astype(dtype), self.upright.counts[0]
 
@@ -89,7 +89,7 @@ class _ConeViews(Views):
 class ConeScanner(Scanner):
     def __init__(self, beam: Beam, shape: tuple[int, int, int]) -> None:
         self._beam, self.angles, self.shape = beam, beam.angles, shape
-        self._rays = (beam.upright() if beam.tilt else beam).ray_table(shape[1:])
+        self._rays = beam.upright().ray_table(shape[1:])
 
     def subsets(self, members: list[NDArray], dtype: np.dtype) -> list[Views]:
         engine = _ConeEngine(self._beam, self.shape, dtype)

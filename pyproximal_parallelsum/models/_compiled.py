@@ -14,7 +14,7 @@ from ..arrays._vectors import is_distributed
 from ..functions._adapters import as_proximable, stock_kind
 from ..functions._exact_solves import resolvent_of
 from ..functions._function import Function
-from ..operators._compiled import CompiledOperator
+from ..operators._compiled import CompiledOperator, as_own_array
 from ..operators._linear import as_operator
 from ..routes._exact_proxes import exact_prox
 from ..typing import Vector
@@ -168,6 +168,4 @@ def _solve_exactly(function: Function) -> _Prox | None:
 
 
 def _in_type(prox: _Prox, dtype: np.dtype, x: NDArray, tau: float) -> NDArray:
-    result = prox(x.astype(np.result_type(x, dtype), copy=False), float(tau))
-    result = (result if dtype.kind == "c" else result.real).astype(dtype, copy=False)
-    return result.copy() if np.may_share_memory(result, x) else result
+    return as_own_array(prox(x.astype(np.result_type(x, dtype), copy=False), float(tau)), dtype, x)

@@ -86,6 +86,10 @@ class CompiledOperator(LinearOperator):
 
 
 def _in_type(expression: Expression, dtype: Any, x: NDArray) -> NDArray:
-    result = expression(in_precision(x, np.finfo(dtype).dtype))
+    return as_own_array(expression(in_precision(x, np.finfo(dtype).dtype)), dtype, x)
+
+
+def as_own_array(result: NDArray, dtype: Any, x: NDArray) -> NDArray:
+    """A result of the type that the original returns, which shares no memory with the input x."""
     result = (result if dtype.kind == "c" else result.real).astype(dtype, copy=False)
     return result.copy() if np.may_share_memory(result, x) else result

@@ -26,6 +26,18 @@ class Unknown(Exception):
     """An operator has no translation."""
 
 
+class RoundedCopies:
+    """An operator's values in each precision that it has been applied in."""
+
+    def __init__(self, values: Any) -> None:
+        self._values, self._copies = values, dict[np.dtype, Any]()
+
+    def like(self, x: NDArray) -> Any:
+        if (precision := precision_of(x)) not in self._copies:
+            self._copies[precision] = in_precision(self._values, precision)
+        return self._copies[precision]
+
+
 class AlongAxis(NamedTuple):
     """A sparse matrix along the middle axis of an array, whose last axis has the length ``after``."""
 
@@ -139,13 +151,11 @@ class Diagonal(Expression):
         return self.values.item() if self.values.size == 1 else None
 
     @cached_property
-    def _rounded(self) -> dict[np.dtype, NDArray]:
-        return {}
+    def _rounded(self) -> RoundedCopies:
+        return RoundedCopies(self.values)
 
     def __call__(self, x: NDArray) -> NDArray:
-        if (precision := precision_of(x)) not in self._rounded:
-            self._rounded[precision] = in_precision(self.values, precision)
-        return (self._rounded[precision] * x.reshape(self.dims)).ravel()
+        return (self._rounded.like(x) * x.reshape(self.dims)).ravel()
 
     def adjoint(self) -> "Diagonal":
         return replace(self, values=self.values.conj()) if np.iscomplexobj(self.values) else self

@@ -8,8 +8,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from ...arrays._vectors import in_precision, precision_of
-from ._expression import AlongAxis, Expression
+from ._expression import AlongAxis, Expression, RoundedCopies
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,13 +25,11 @@ class Matrix(Expression):
         return self.before * rows * self.after, self.before * columns * self.after
 
     @cached_property
-    def _rounded(self) -> dict[np.dtype, Any]:
-        return {}
+    def _rounded(self) -> RoundedCopies:
+        return RoundedCopies(self.entries)
 
     def __call__(self, x: NDArray) -> NDArray:
-        if (precision := precision_of(x)) not in self._rounded:
-            self._rounded[precision] = in_precision(self.entries, precision)
-        entries, x = self._rounded[precision], x.reshape(self.before, -1, self.after)
+        entries, x = self._rounded.like(x), x.reshape(self.before, -1, self.after)
         if self.after == 1:
             return (entries @ x.ravel() if self.before == 1 else x[..., 0] @ entries.T).ravel()
         return (np.array([entries @ part for part in x]) if scipy.sparse.issparse(entries) else entries @ x).ravel()
