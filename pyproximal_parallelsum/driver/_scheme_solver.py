@@ -70,6 +70,9 @@ class SchemeSolver(Driver):
         if x is not None and not np.array_equal(x, self.x):
             raise ValueError("x must be the value that setup, step or run last returned, unchanged")
 
+    def _hand_out(self) -> Vector:
+        return self.x  # no edit of it is taken in, so it need not be held
+
     def _after_callback(self) -> Vector:
         return None  # the minimiser does not depend on x, so what a callback does to its copy is of no account
 

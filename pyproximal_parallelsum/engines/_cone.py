@@ -31,6 +31,8 @@ def batches(count: int, cells: int) -> list[slice]:
 
 
 class _ConeEngine(RayEngine):
+    """Its work space is as large as a volume and costs little beside a product, so it is given back after each."""
+
     _is_always_a_stack, _stack_band = True, 4  # steps; the fastest of 4, 16 and 64 on 128³ and 256³
 
     def __init__(self, beam: Beam, shape: tuple[int, int, int], dtype: np.dtype) -> None:
@@ -59,6 +61,7 @@ class _ConeEngine(RayEngine):
                 np.multiply(views, self._secants, out=out[part])
             else:
                 out[part] = resampled(self._tilt, views * self._secants, self.beam.counts)
+        del self.image
         return out
 
     def spread_batches(
@@ -71,6 +74,7 @@ class _ConeEngine(RayEngine):
             for jobs in bundle.backward:
                 run_all(kernel.spread, [(self._sums, columns, *self._shared(), *job) for job in jobs])
         self._collect(total, ahead, factor)
+        del self._sums
 
 
 class _ConeViews(Views):

@@ -59,7 +59,7 @@ class FusedEngine(Engine):
         level_bytes = field_bytes * (shape.reach * fields + kernel.RING_PLANES * ring_fields)
         # Rings and copied planes grow with the levels, and must stay small beside the state unless all is small.
         affordable = planes // (30 * shape.reach * len(bands)) if pixels > 2 * _PIXELS_PER_THREAD else _MOST_LEVELS
-        wanted = max(1, min(_MOST_LEVELS, affordable, 10 * _PIXELS_PER_BATCH // pixels))
+        wanted = max(1, min(2 if is_stepped else _MOST_LEVELS, affordable, 10 * _PIXELS_PER_BATCH // pixels))
         lag, is_tiled = math.prod(form.grid[2:-1]), form.ndim > 2 and shape.reach == 1
         self.levels = wanted if is_tiled else max(1, min(wanted, _SWEEP_BYTES // level_bytes))
         tile = lag * max(rows // lag * _TILE_BYTES // (self.levels * level_bytes), _LEAST_TILE) if is_tiled else rows

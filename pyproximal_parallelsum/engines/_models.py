@@ -14,6 +14,7 @@ class ModelRecord(NamedTuple):
     second_order: int  # how many differences of the image the second term takes
     is_diagonalised: bool  # whether cosine transforms solve the linear step of its ADMM
     fields: int  # the memory of a reconstruction, in arrays of the image's size
+    scan_fields: int  # the same for a scan by subsets of its views, in single precision. It is 0 if there are none.
     # Factors on the estimated error of the fused iteration, and of a splitting solver with fixed steps. The error of
     # IC falls in stages with long stalls between, which the estimate cannot see past.
     fused_safety: float
@@ -24,9 +25,9 @@ class ModelRecord(NamedTuple):
 
 
 MODELS: dict[Model, ModelRecord] = {
-    "tv": ModelRecord(TV, False, 1, True, 20, 1.0, 3.0, 1.0, (1.0, 1.0), 32),
-    "mic": ModelRecord(MIC, False, 2, True, 36, 1.4, 5.0, 1.0, (1.0, 1.5), 64),
-    "tgv": ModelRecord(TGV, False, 2, False, 42, 1.4, 5.0, 2.0, (1.0, 1.5), 100),
-    "ic": ModelRecord(IC, True, 2, True, 48, 10.0, 20.0, 1.0, (1.0, 1.5), 64),
-    "ictv": ModelRecord(ICTV, True, 1, True, 48, 3.0, 20.0, 1.0, (2.0, 1.2), 80),
+    "tv": ModelRecord(TV, False, 1, True, 20, 12, 1.0, 3.0, 1.0, (1.0, 1.0), 32),
+    "mic": ModelRecord(MIC, False, 2, True, 36, 21, 1.4, 5.0, 1.0, (1.0, 1.5), 64),
+    "tgv": ModelRecord(TGV, False, 2, False, 42, 25, 1.4, 5.0, 2.0, (1.0, 1.5), 100),
+    "ic": ModelRecord(IC, True, 2, True, 48, 0, 10.0, 20.0, 1.0, (1.0, 1.5), 64),
+    "ictv": ModelRecord(ICTV, True, 1, True, 48, 0, 3.0, 20.0, 1.0, (2.0, 1.2), 80),
 }

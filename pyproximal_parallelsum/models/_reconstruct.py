@@ -13,7 +13,7 @@ from ..driver._clock import current_clock, timed
 from ..driver._scheme_solver import SchemeSolver, run_scheme
 from ..restoration._penalty import TIME_SCALES
 from ..restoration._prior import check_prior
-from ..restoration._problem import ImageProblem, ProblemOptions, inverse_problem
+from ..restoration._problem import ImageProblem, ProblemOptions, check_memory_to_reconstruct, inverse_problem
 from ..restoration._stripes import check_stripes
 from ..restoration.schemes._inverse import InverseScheme
 from ..typing import Bounds, Dims, LossName, Model, Numbers, OperatorLike, Term, Weight
@@ -135,13 +135,17 @@ def reconstruct(
     with timed(time_limit, not show):
         own = OwnTerms(terms, weight, options)
         problem = with_support(own.added_to(inverse_problem(Op, data, dims, own.weight, **options), tol), support)
+        if problem.user_terms and problem.operator.has_views:  # such a scan is not taken a few views at a time
+            check_memory_to_reconstruct(problem.channels.shape, problem.penalty.model, values=problem.loss.data.size)
         problem.channels.warn_if_colour("dims")
         shape = max(np.shape(data), tuple(getattr(Op, "dimsd", ())), key=len)
         stripes = check_stripes(stripe_axis, stripe_weight, problem.loss, shape)
         problem = replace(problem, stripes=stripes, prior=check_prior(prior, prior_weight, problem.channels))
         x, run, noise = solve_inverse(problem, shape, weight is not None, noise, x0, tol, niter, callback, show)
+    result = report(x, run, noise) if full_output else x
+    del run  # its memory serves the check
     warn_if_scan_does_not_fit(problem, x)
-    return report(x, run, noise) if full_output else x
+    return result
 
 
 def solve_inverse(
@@ -162,4 +166,5 @@ def solve_inverse(
     start = None if x0 is None else problem.channels.check_image(np.asarray(check_array(x0, "x0")), "x0")
     problem, rough, noise = complete_inverse(problem, data_shape, has_weights, noise, show, shown)
     scheme = InverseScheme(problem, tol, rough if start is None else start, shown)
+    del rough, start  # the scheme has its own copy
     return *run_scheme(scheme, tol, niter, show, callback, clock=current_clock()), noise

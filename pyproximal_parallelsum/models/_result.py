@@ -88,7 +88,7 @@ def report(x: NDArray, run: SchemeSolver, noise: float | None = None) -> Result:
 def _decomposition(x: NDArray, y: NDArray | None, problem: ImageProblem) -> tuple[NDArray, NDArray]:
     """The two parts in the user's arrangement, from an engine's split y in the user's units."""
     if y is None:
-        return x.copy(), np.zeros_like(x)
+        return x.copy(), np.zeros(x.shape, x.dtype)
     channels, form = problem.channels, problem.penalty.form
     smooth = np.stack([channels.join(component, x.dtype) for component in y])
     if form.splits_image:

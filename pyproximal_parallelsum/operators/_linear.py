@@ -194,12 +194,13 @@ class Linear:
 
     @cached_property
     def range(self) -> Vector:
-        """A zero vector of the output space."""
+        """A zero vector of the output space. If the domain is one number repeated, to save memory, so is this."""
         may_turn_real = is_complex(self.domain) and not getattr(
             self.Op, "clinear", True
         )  # as a real FFT's adjoint does
         if type(self.domain) is np.ndarray and self.Op is not None and not may_turn_real:
-            return np.zeros(self.Op.shape[0], self.domain.dtype)
+            size, dtype = self.Op.shape[0], self.domain.dtype
+            return np.zeros(size, dtype) if any(self.domain.strides) else np.broadcast_to(dtype.type(0), size)
         return self.matvec(combine((0.0, self.domain)))
 
     @cached_property

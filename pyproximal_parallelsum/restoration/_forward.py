@@ -46,8 +46,8 @@ class Forward:
         precision: np.dtype,
     ) -> None:
         self._loss, self._is_seen, self._precision = loss, loss.is_seen, precision
-        self.Op = Linear(Op, "Op", np.zeros(math.prod(dims)), f"an image of dims={dims}")
-        self._single = Linear(self.Op.Op, "Op", np.zeros(math.prod(dims), np.float32), "x")
+        self.Op = Linear(Op, "Op", np.broadcast_to(0.0, math.prod(dims)), f"an image of dims={dims}")
+        self._single = Linear(self.Op.Op, "Op", np.broadcast_to(np.float32(0), math.prod(dims)), "x")
         if loss.data.size != self.Op.range.size:
             raise ValueError(f"data has {loss.data.size} values, but Op returns {self.Op.range.size}")
         check_space(iter([Shape("dims", dims)]), of_operator(Op, "Op", "dims"))
@@ -144,16 +144,21 @@ class Forward:
         """Sums only set the start and the steps. A scan's are large, so they have the precision of its data."""
         return self._single if self.has_views and self._precision == np.float32 else self.Op
 
-    @cached_property
+    @property
     def sees_x(self) -> NDArray:
         """Which data depend on x at all: not those that a mask within the operator leaves out."""
+        return self.row_sums != 0 if self._has_no_negatives else self._responds
+
+    @cached_property
+    def _responds(self) -> NDArray:
         return self.Op.matvec(seeded_like(self.Op.domain, seed=6)) != 0
 
     @cached_property
     def even_gain(self) -> float | None:
         """The gain if ``Op Op.H`` is within half of its square, so that fitting the data cannot blow up their noise."""
-        u = self.sees_x * seeded_like(self.Op.range, 8)
-        back = self.Op.matvec(self.Op.rmatvec(u))
+        Op = self._for_sums
+        u = self.sees_x * seeded_like(Op.range, 8)
+        back = Op.matvec(Op.rmatvec(u))
         square = dot(back, u) / (dot(u, u) or 1.0)
         return math.sqrt(square) if distance(back, square * u) < square * norm(u) / 2 else None
 
@@ -209,6 +214,10 @@ class Forward:
         if not np.ndim(columns):
             return columns
         return self._split(np.multiply(columns, 1 + 1j) if self.channels.is_complex else np.asarray(columns))
+
+    def forget_columns(self) -> None:
+        """For a caller that has its own, and would rather have their memory."""
+        del self.columns
 
     @cached_property
     def _has_no_negatives(self) -> bool:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays._vectors import dot
+from ..arrays._vectors import dot, in_precision, precision_of
 from ._problem import ImageProblem
 
 # The gain of a constant, as a share of the operator's norm. Above the first, iterations find the level as fast as the
@@ -16,7 +16,7 @@ _WEAK, _UNSEEN = 0.1, 1e-5
 def _weights_and_gain(problem: ImageProblem) -> tuple[NDArray | float, float, float]:
     """The data's relative weights, the squared norm of the data of a constant, and that as a share of the largest."""
     source, loss = problem.operator, problem.loss
-    weights = 1.0 if loss.weight is None else loss.weight / loss.typical_weight
+    weights = 1.0 if loss.weight is None else in_precision(loss.weight / loss.typical_weight, precision_of(loss.data))
     squared_gain = dot(weights * source.row_sums, source.row_sums)
     largest = math.prod(problem.channels.dims) * np.max(source.rows) * np.max(source.columns)
     return weights, squared_gain, math.sqrt(squared_gain / largest)
@@ -29,11 +29,12 @@ def hardly_sees_level(problem: ImageProblem) -> bool:
 def level_correction(problem: ImageProblem, x: NDArray, curvature: float) -> NDArray | None:
     """A constant for each channel and each image of a batch: a Newton step for a loss of this typical curvature.
 
-    x is in the engines' arrangement. The result is ``None`` if there is nothing to gain.
+    It is for data that hardly see the level. x is in the engines' arrangement. The result is ``None`` if there is
+    nothing to gain.
     """
     source, loss, prior = problem.operator, problem.loss_without_stripes, problem.prior
     weights, squared_gain, share = _weights_and_gain(problem)
-    if share > _WEAK or (share < _UNSEEN and not prior):
+    if share < _UNSEEN and not prior:
         return None
     if problem.support is not None or any(user.sees_level for user in problem.user_terms):
         return None

@@ -23,7 +23,8 @@ from ._prior import Prior
 from ._stripes import Stripes
 from ._user_term import UserTerm
 
-_BYTES_PER_DATUM = 32  # as measured for CT in single precision: the data, and their sums, duals and steps
+_BYTES_PER_DATUM = 32  # as measured in single precision: the data, and their sums, duals and steps
+_COPIES_OF_A_SCAN = 6, 2  # as measured by subsets, in single precision: for data in double precision, and in single
 
 
 class ProblemOptions(DataOptions, PenaltyOptions, total=False):
@@ -133,12 +134,18 @@ def inverse_problem(
     if is_distributed(data):
         raise TypeError("data is distributed: use the generic solvers with the distributed difference operators")
     shape, is_bounded = check_dims(dims), np.isfinite(check_bounds(options.get("bounds"))).any()
-    check_memory_to_reconstruct(shape, check_model(options.get("model")), values=getattr(data, "size", 0))
+    model, is_scan = check_model(options.get("model")), hasattr(Op, "as_scanner")
+    is_single = getattr(data, "dtype", None) == np.float32
+    if is_scan and (volumes := MODELS[model].scan_fields):
+        needed = 4 * (volumes * math.prod(shape) + _COPIES_OF_A_SCAN[is_single] * getattr(data, "size", 0))
+        check_memory(needed, f"reconstructing an array of shape {shape}")
+    else:
+        check_memory_to_reconstruct(shape, model, values=getattr(data, "size", 0))
     data = in_memory(data, name)
     loss = check_loss(data, name, options, options.get("channel_axis"))
     check_finite(loss.data, name)
     check_space(of_array(loss.data, "data"), of_operator(Op, "Op", "dimsd"))
-    loss = flattened(loss)
+    loss = flattened(loss, is_scan and is_single)
     axes = options.get("channel_axis"), options.get("batch_axis")
     source = Forward(Op, loss, shape, *axes, bool(is_bounded), np.finfo(_result_type(data)).dtype)
     return _pose(source, loss, weight, "the image", options)
@@ -153,9 +160,19 @@ def check_memory_to_reconstruct(
     check_memory(needed, f"{job} an array of shape {shape}")
 
 
-def flattened(loss: Loss) -> Loss:
-    """As an operator's data are kept: flat, and in double precision."""
-    return loss.mapped(lambda array: array.astype(np.result_type(working_dtype(array.dtype), float)).ravel())
+def flattened(loss: Loss, saves_memory: bool = False) -> Loss:
+    """As an operator's data are kept: flat, and in double precision unless memory counts and single loses nothing.
+
+    The arrays may be the user's own.
+    """
+
+    def flat(array: NDArray) -> NDArray:
+        with np.errstate(over="ignore"):
+            if saves_memory and np.array_equal(single := np.ascontiguousarray(array, np.float32), array):
+                return single.ravel()
+        return np.ascontiguousarray(array, np.result_type(working_dtype(array.dtype), float)).ravel()
+
+    return loss.mapped(flat)
 
 
 def _result_type(data: ArrayLike) -> np.dtype:

@@ -79,24 +79,36 @@ def products():
         print(f"{side}³: a pair takes {1e9 * spent / (60 * x.size):.2f} ns for each voxel and view")
 
 
-def whole_job(side, views):
+def chords(A):
+    """The exact ones of the head, with noise. They are made view by view, so that they set no peak of memory."""
+    import ellipsoids
+
+    data, rng, half = np.empty(A.dimsd, "f4"), np.random.default_rng(0), A.dims[0] / 2
+    for view, angle in zip(data, A.angles, strict=True):
+        view[...] = ellipsoids.scan([angle], view.shape, A.spacing, A.source_distance, A.detector_distance, half)[0]
+        view += 0.01 * half * rng.standard_normal(view.shape)
+    return data
+
+
+def whole_job(side, views, is_automatic=0):
     small = scanner(32, 30)
-    pps.reconstruct(small, small @ head(32), small.dims, 1.0, bounds=(0, None), tol=0, niter=4)
+    pps.reconstruct(small, chords(small), small.dims, bounds=(0, None))
     before, A = memory("VmRSS"), scanner(side, views)
-    data = A @ head(side)
-    data += np.random.default_rng(0).standard_normal(data.shape, "f4") * np.float32(0.005 * side)
+    data, weight = chords(A), None if is_automatic else side * views**0.5 / 200
     start = time.perf_counter()
-    result = pps.reconstruct(A, data, A.dims, 0.1 * side, bounds=(0, None), full_output=True)
-    return time.perf_counter() - start, result.iterations, memory("VmHWM") - before, 48 * side**3 + 4 * data.nbytes
+    result = pps.reconstruct(A, data, A.dims, weight, bounds=(0, None), full_output=True)
+    spent, peak = time.perf_counter() - start, memory("VmHWM") - before
+    return spent, result.iterations, result.weight, peak, 12 * result.x.nbytes + 4 * data.nbytes
 
 
-def reconstructions(sizes=((256, 360),)):
-    for side, views in sizes:
-        output = subprocess.check_output([sys.executable, __file__, str(side), str(views)])
-        spent, passes, peak, allowed = json.loads(output)
+def reconstructions(jobs=((128, 90), (256, 90), (384, 90), (256, 360))):
+    for side, views, *rest in jobs:
+        output = subprocess.check_output([sys.executable, __file__, *map(str, (side, views, *rest))])
+        spent, passes, weight, peak, allowed = json.loads(output)
         each = 1e9 * spent / (passes * views * side**3)
-        print(f"{side}³ from {views} views: {spent:.0f} s, {passes} passes, {each:.2f} ns for a voxel, view and pass")
-        print(f"    {peak / 1e6:.0f} MB, where 12 volumes and 4 copies of the data are {allowed / 1e6:.0f}")
+        print(f"{side}³ from {views} views at weight {weight:.3g}: {spent:.0f} s, {passes} passes")
+        print(f"    {each:.2f} ns for each voxel, view and pass")
+        print(f"    {peak / 1e6:.0f} MB, where 12 volumes and 4 copies of the data are {allowed / 1e6:.0f}", flush=True)
 
 
 if __name__ == "__main__":

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...arrays._vectors import in_precision
+from ...arrays._sketch import LARGE
+from ...arrays._vectors import in_precision, precision_of
 from ...driver._clock import current_clock
 from ...driver._scheme_solver import run_scheme
 from ...restoration._bulk import bulk_extent
@@ -62,9 +63,8 @@ class _Score:
 
 
 class _Trial(NamedTuple):
-    """A rough result for one weight. The defaults stand for one that there was no time for."""
+    """How a rough result for one weight did. The defaults stand for one that there was no time for."""
 
-    x: NDArray | None = None
     score: float = math.inf
     negative: float = 0.0  # the share of negative light
     unexplained: float = 1.0  # the RMS residual of the data that it was fitted to
@@ -86,9 +86,7 @@ def complete_inverse(
     """The problem with its missing weights and Huber threshold, perhaps a rough result, and the noise."""
     lacks_delta, stripes, noise, rough = math.isnan(problem.loss.steepest), problem.stripes, stated, None
     if noise is None and (lacks_delta or not has_weights or (stripes and stripes.weight is None)):
-        assert isinstance(problem.source, Forward)
-        is_filled_in = ~problem.source.sees_x & (problem.loss.data == 0)
-        noise = data_noise(problem.loss_without_stripes, data_shape, is_filled_in)
+        noise = data_noise(problem.loss_without_stripes, data_shape, _filled_in(problem))
     problem = problem.without_ignored_data()
     if lacks_delta and noise is not None:
         problem = with_delta(problem, noise, bulk_extent(abs(problem.loss.data)) or 1.0)
@@ -100,6 +98,11 @@ def complete_inverse(
         slope = _slope_of_noise(problem.loss, noise, stated is not None) * problem.loss.typical_weight**0.5
         problem = replace(problem, stripes=stripes.weighted_for(slope, _least_stripe_weight(problem, stripes.axis)))
     return problem, rough, noise
+
+
+def _filled_in(problem: ImageProblem) -> NDArray:
+    """The zeros that stand for data which the operator leaves out."""
+    return ~problem.operator.sees_x & (problem.loss.data == 0)
 
 
 def _least_stripe_weight(problem: ImageProblem, axis: int) -> float:
@@ -130,34 +133,42 @@ def _cross_validate(
     source, loss = problem.operator, problem.loss
     warn_of_unmarked_gaps(source, loss)
     first = _first_weights(problem, source, _slope_of_noise(loss, noise, is_stated))
-    held, weight = held_out(source, loss), np.ones(loss.data.shape) * (1.0 if loss.weight is None else loss.weight)
+    held = held_out(source, loss)
+    weight = np.ones(loss.data.shape, bool) if loss.weight is None else loss.weight.copy()
     weight[held] = 0
     training, score_of = replace(problem, loss=replace(loss, weight=weight)), _Score(loss, held)
     discrepancy = _discrepancy(source, loss, weight > 0, shape, noise if is_stated else None)
     clock, darkest, trials = current_clock(), darkest_possible(problem, source), dict[float, _Trial]()
+    starts: dict[float, NDArray] = {}
 
     def weights(k: float) -> tuple[float, float]:
         return first[0] * _STEP**k, first[1] * _STEP**k
 
     def nearest(k: float) -> NDArray | None:
-        """Ringing is slow to die out, so a result with too much of it is no start."""
-        starts = [tried for tried in trials if trials[tried].negative <= MOST_NEGATIVE]
-        return trials[min(starts, key=lambda tried: abs(tried - k))].x if starts else None
+        """A large scan has no memory to spare for starts, so each is given up when it is used."""
+        take = starts.pop if source.has_views and problem.penalty.form.size > LARGE else starts.get
+        return take(min(starts, key=lambda tried: abs(tried - k))) if starts else None
 
     def rough_result(k: float) -> tuple[NDArray, float]:
         """In the precision that it was found in, which saves memory, and its early share of negative light."""
         scheme = InverseScheme(training.with_weights(weights(k)), _TRIAL_ACCURACY, nearest(k))
         x, solver = run_scheme(scheme, _TRIAL_ACCURACY, _TRIAL_ITERATIONS // 3, warns=False, clock=clock)
         if (early := negative_share(x[shown], darkest)) < _HOPELESS:
+            del x
             x = solver.run(None, _TRIAL_ITERATIONS)
         return in_precision(x, scheme.precision), early
 
     def trial(k: float) -> _Trial:
         if k not in trials and not (trials and clock.is_up):
             x, early = rough_result(k)
-            if not (trials and clock.is_up):  # one that was cut short is no rival for the others
-                prediction, negative = source.forward(problem.channels.split(x)), negative_share(x[shown], darkest)
-                trials[k] = _Trial(x, score_of(prediction), min(early, negative), *discrepancy(x, prediction))
+            negative = min(early, negative_share(x[shown], darkest))
+            is_rival = not (trials and clock.is_up)  # one that was cut short is none for the others
+            # Ringing is slow to die out, so a result with too much of it is no start.
+            if negative <= MOST_NEGATIVE and (is_rival or not starts):
+                starts[k] = x
+            if is_rival:
+                prediction = source.forward(problem.channels.split(x, precision_of(loss.data)))
+                trials[k] = _Trial(score_of(prediction), negative, *discrepancy(x, prediction))
                 if show:
                     line = f"Trial {len(trials)}: weight {weights(k)[0]:.4g}, held-out score {trials[k].score:.4f}"
                     print(line, flush=True)
@@ -204,8 +215,9 @@ def _first_weights(problem: ImageProblem, source: Forward, slope: float) -> tupl
     loss = problem.loss
     weight = 1.0 if loss.weight is None else loss.weight
     random, count = np.random.default_rng(1), min(1 + SAMPLE_PIXELS // problem.penalty.form.size, 16)
-    gradients = [source.adjoint(np.sqrt(weight) * random.choice([-1.0, 1.0], loss.data.shape)) for _ in range(count)]
-    alpha = _FIRST_SHARE * slope * math.sqrt(np.mean(np.square(gradients)) * problem.penalty.form.channels)
+    signs = np.array([-1, 1], precision_of(loss.data))
+    gradients = [source.adjoint(weight**0.5 * random.choice(signs, loss.data.shape)) for _ in range(count)]
+    alpha = _FIRST_SHARE * slope * math.sqrt(np.mean(np.square(gradients, dtype=float)) * problem.penalty.form.channels)
     if problem.model:  # the weight that gives it the gradient which TV would have
         rough, noise = rough_image(problem)[0], alpha / loss.curvature(bulk_extent(abs(loss.data)) or 1.0)
         gradient = sum(term.weighted(1).gradient(rough, noise) for term in problem.model)

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from ...arrays._sampling import scattered
+from ...arrays._sketch import LARGE
 from ...restoration._bulk import SAMPLE_SIZE
 from ...restoration._loss import Loss
 from ._blocks import FEWEST_CHOSEN, MEDIAN_SIZE, Blocks
@@ -136,10 +137,19 @@ def _fit(tiles: NDArray, scale: NDArray, is_repaired: NDArray) -> Noise:
 
 def data_noise(loss: Loss, shape: tuple[int, ...], is_filled_in: NDArray) -> float:
     """The deviation of white noise on an operator's data, which have this shape."""
-    values = loss.data.reshape(1, 1, *shape)
-    gaps = np.where(loss.is_seen & ~is_filled_in, 1.0, np.nan).reshape(values.shape)
+    values, is_measured = (_in_runs(array.reshape(shape))[None] for array in (loss.data, loss.is_seen & ~is_filled_in))
+    gaps = np.where(is_measured, 1.0, np.nan)
     parts = (values.real, values.imag) if np.iscomplexobj(values) else (values,)
     return math.hypot(*(white_deviation(part, np.where(_constant_areas(part), np.nan, gaps)) for part in parts))
+
+
+def _in_runs(data: NDArray) -> NDArray:
+    """Data as tiles. Of a large array these are short runs along its first axis, evenly spaced, to save memory."""
+    count = math.ceil(len(data) / _CONSTANT_RUN * LARGE / data.size)
+    if 2 * count * _CONSTANT_RUN > len(data):
+        return data[None]
+    starts = ((np.arange(count) + 0.5) * len(data) / count).astype(int) - _CONSTANT_RUN // 2
+    return data[starts[:, None] + np.arange(_CONSTANT_RUN)]
 
 
 def most_data_noise(loss: Loss, shape: tuple[int, ...], is_measured: NDArray) -> float:

@@ -24,7 +24,8 @@ def warn_if_scan_does_not_fit(problem: ImageProblem, x: NDArray) -> None:
     if min(side, shape[-1]) < 16:
         return
     # The mean of a stack is the scan of its mean slice, and the median passes over dead columns.
-    data = ndimage.median_filter((loss.data * loss.is_seen).reshape(shape).mean(1), (1, 5), mode="mirror")
+    seen = loss.data if loss.weight is None else loss.data * loss.is_seen
+    data = ndimage.median_filter(seen.reshape(shape).mean(1, float), (1, 5), mode="mirror")
     if message := wrong_air(data):
         warn(message)
         return

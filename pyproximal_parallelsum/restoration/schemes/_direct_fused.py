@@ -44,7 +44,7 @@ class DirectFused(DirectScheme):
             self.engine = engine = self._loaded_engine()
         engine.configure(penalty.weights, rescaled.bounds)
         gamma = max(_FIRST_GAMMA, _GAMMA_PER_RATIO * rescaled.slope / max(min(penalty.weights), 1e-12))
-        self._steps, self._last_gradient = FusedSteps(engine, self._sampler(), gamma), np.zeros(0)
+        self._steps, self._last_gradient = FusedSteps(engine, gamma, self._sampler()), np.zeros(0)
         # Without strong convexity the step does not shrink by a schedule, but follows the distances travelled.
         self._natural_step = rescaled.slope / max(penalty.weights[0], 1e-12)
         self._tau = None if rescaled.modulus >= _FIRM else _FIRST_STEP * self._natural_step

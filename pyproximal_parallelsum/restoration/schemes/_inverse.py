@@ -8,6 +8,7 @@ import pyproximal
 from numpy.typing import NDArray
 
 from ...arrays._combination import pin_heap
+from ...arrays._sketch import sketch
 from ...arrays._vectors import norm
 from ...driver._accuracy import Residuals
 from ...driver._diagnostics import wrong_adjoints
@@ -51,12 +52,11 @@ class InverseScheme(ImageScheme):
         self._working = working = WorkingProblem(problem, 0.0 if kind.needs_double_precision else accuracy, x0)
         self.precision = working.dtype
         self._shown, self._shown_by_user = problem.channels.arranged_index(shown), shown
+        self._hardly_sees_level = hardly_sees_level(problem)
         self._step = step = kind(working, self._shown)
         self._users = [term for term in step.terms if isinstance(term, UserDual) and term.user in working.terms]
         self.name, self.most_iterations, self.form = step.name, step.most_iterations, working.penalty.form
-        is_general = step.calibration is XStep.calibration  # the others kept the promise without the factor
-        safety = step.calibration.safety * (self.form.record.operator_safety if is_general else 1)
-        self.calibration = replace(step.calibration, safety=safety, negligible_dual=working.negligible_dual)
+        self.calibration = step.calibrated()
         # The objective leaves out constraints, so it can be level while they are broken.
         self.ends_when_level &= not any(term.is_constraint for term in self._users)
         self._pin = pin_heap(working.x.nbytes * (1 + working.channels.is_complex))
@@ -77,7 +77,7 @@ class InverseScheme(ImageScheme):
             term.review(window)
         step.set_metric()
         x = self.sample_solution()
-        extents = map(bulk_extent, np.split(x, 1 + working.channels.is_complex))
+        extents = map(bulk_extent, np.split(step.solution[self._shown], 1 + working.channels.is_complex))
         extent = max(*extents, 1e-3 * working.variation, 1e-9 * abs(working.source.level.real), self.least_range)
         duals = np.concatenate([[], *(u[:: u.size // _DUALS_KEPT | 1] for u in window.duals)], dtype=working.dtype)
         return Residuals(x, duals, extent, window.primal, window.dual and divide(window.dual, self._weakest_force()))
@@ -86,7 +86,7 @@ class InverseScheme(ImageScheme):
         """The gradient that moves x where the data leave it free. The dual residual is a fraction of this."""
         penalty, forces = self._working.penalty, [force for term in self._users if (force := term.force)]
         usual = max(forces, default=0.0) if penalty.is_zero else min(penalty.weights)
-        return min(usual, *forces) if forces and hardly_sees_level(self.problem) else usual
+        return min(usual, *forces) if forces and self._hardly_sees_level else usual
 
     def read(self, name: str) -> NDArray:
         engine = self._step.engine
@@ -100,7 +100,10 @@ class InverseScheme(ImageScheme):
         return next((term.parts(x) for term in sums), None)
 
     def sample_solution(self, field: NDArray | None = None) -> NDArray:
-        return (self._step.solution if field is None else field)[self._shown].flatten()
+        """Every pixel that is shown counts: this is a sketch of them, with their RMS."""
+        shown = (self._step.solution if field is None else field)[self._shown]
+        short = sketch(shown)
+        return short if short.size == shown.size else short * (short.size / shown.size) ** 0.5
 
     @property
     def x(self) -> NDArray:
@@ -149,6 +152,8 @@ class InverseScheme(ImageScheme):
 
     def checked(self, residuals: Residuals, accuracy: float) -> "InverseScheme | None":
         """The same from a better level, if this one is wrong."""
+        if not self._hardly_sees_level:
+            return None
         x = self._step.solution.astype(float)
         shift = level_correction(self.solved, x, self._working.curvature)
         if shift is None or norm(shift.ravel()) <= accuracy / 2 * residuals.scale * x.size**0.5:

@@ -5,8 +5,10 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from ...arrays._combination import distance
 from ...arrays._pool import run_over
-from ...arrays._vectors import in_precision, norm
+from ...arrays._sketch import sketch
+from ...arrays._vectors import norm
 from ...functions._parameters import Coefficient
 from ...kernels._losses import ascend
 from ...splitting._steps import balanced
@@ -29,26 +31,27 @@ class DataTerm(Term):
 
     def __init__(self, problem: WorkingProblem) -> None:
         self._problem, self._source, self._stripes = problem, problem.source, problem.stripes
-        self._rows = in_precision(np.asarray(self._source.rows), problem.dtype)
-        self._columns = in_precision(np.asarray(self._source.columns), problem.dtype)
-        self._scale = _FIRST_SCALE * problem.curvature * float(np.mean(self._source.rows))
-        self._roots, self._u = np.sqrt(self._columns), self._start()
-        self._old_u = self._u.copy()
-        self._apply_scale()
+        self._mean_row, self._mean_column = float(np.mean(self._source.rows)), float(np.mean(self._source.columns))
+        self._scale = _FIRST_SCALE * problem.curvature * self._mean_row
+        self._start()
+        self._old_u = sketch(self._u, self._rows)
+        self._set_steps()
 
-    def _start(self) -> NDArray:
-        """Return u, which is from then on updated in place."""
-        prediction, loss = self._source.forward(self._problem.x), self._problem.loss
-        prediction = prediction.astype(np.result_type(prediction, loss.data))  # a copy, complex if the data are
-        self._dual = DataDual(loss, np.zeros_like(prediction), prediction, self._stripes)
-        return self._dual.u
+    def _start(self) -> None:
+        """Make the preconditioner and u, which is from then on updated in place."""
+        problem, source = self._problem, self._source
+        self._rows, self._columns = (np.asarray(sums, problem.dtype) for sums in (source.rows, source.columns))
+        prediction = source.forward(problem.x)
+        prediction = prediction.astype(np.result_type(prediction, problem.loss.data))  # a copy, complex if the data are
+        self._dual = DataDual(problem.loss, np.zeros_like(prediction), prediction, self._stripes)
+        self._u = self._dual.u
 
-    def _set_steps(self, sigma: NDArray) -> None:
-        self._dual.set_step(sigma)
+    def _set_steps(self) -> None:
+        self._dual.set_step(self._scale / self._rows)
 
-    def _apply_scale(self) -> None:
-        self._set_steps(self._scale / self._rows)
-        self.stiffness = self._scale * self._columns
+    @property
+    def stiffness(self) -> Coefficient:  # type: ignore[override]
+        return self._scale * self._columns
 
     def adjoint(self) -> NDArray:
         return self._source.adjoint(self._u)
@@ -58,13 +61,13 @@ class DataTerm(Term):
 
     def review(self, window: Window) -> None:
         stripes_move, stripes_dual = self._stripes.review() if self._stripes else (0.0, 0.0)
-        window.report(dual=_STRIPES_DUAL * stripes_dual * float(np.mean(self._source.columns)))
+        window.report(dual=_STRIPES_DUAL * stripes_dual * self._mean_column)
         if window.adapts:
-            of_x = math.hypot(norm((window.move * self._roots).ravel()), stripes_move / math.sqrt(self._scale))
-            of_u, self._old_u = norm(((self._u - self._old_u) * self._rows**0.5).ravel()), self._u.copy()
+            of_x = math.hypot(norm(sketch(window.move, self._columns)), stripes_move / math.sqrt(self._scale))
+            old_u, self._old_u = self._old_u, sketch(self._u, self._rows)
             least = min(self._least_scale(window.iterations), self._scale)
-            self._scale = max(balanced(self._scale, self._bias * of_u, of_x), least)
-            self._apply_scale()
+            self._scale = max(balanced(self._scale, self._bias * distance(self._old_u, old_u), of_x), least)
+            self._set_steps()
 
     def _least_scale(self, iterations: int) -> float:
         """A dual that lags behind x hardly moves, which would shorten its step further and let x run away.
@@ -72,9 +75,9 @@ class DataTerm(Term):
         So the step must let it catch up within the run, unless the dual is small for the range of x.
         """
         problem = self._problem
-        to_catch_up = problem.curvature * float(np.mean(self._rows)) / iterations
-        extent = problem.variation * math.sqrt(float(np.mean(self._source.columns)) * problem.x.size)
-        return min(to_catch_up, norm((self._u * self._rows**0.5).ravel()) / extent)
+        to_catch_up = problem.curvature * self._mean_row / iterations
+        extent = problem.variation * math.sqrt(self._mean_column * problem.x.size)
+        return min(to_catch_up, norm(self._old_u) / extent)
 
 
 class DataDual:

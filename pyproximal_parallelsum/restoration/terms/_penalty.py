@@ -25,7 +25,7 @@ class PenaltyTerm(Term):
         self._problem, self.smoothing, self._largest = problem, theta, max(theta, largest_theta)
         self.engine = problem.fused_engine((-math.inf, math.inf))
         self.engine.solution[...] = 0
-        self._steps = FusedSteps(self.engine, np.ndarray.flatten, 0.1 / theta)
+        self._steps = FusedSteps(self.engine, 0.1 / theta)
         self._apply_steps()
 
     def _apply_steps(self) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...arrays._combination import distance
+from ...arrays._sketch import sketch
 from ...engines._fused import FusedEngine
 from ...kernels._primal_dual import COEFFICIENTS
 from ...splitting._steps import balanced, nudged
@@ -39,13 +40,14 @@ class PenaltySteps:
         self.norms, self._read, self._last = norms, read, read()
         self.gamma, self._load, self._has_split = gamma / norms.K**2, _LOADS[1], "y" in self._last
         self._finite = 1e-20 * gamma, 1e20 * gamma
+        self._sizes = {name: values.size for name, values in self._last.items()}
 
     def review(self, tau: float, relaxed_count: float, adapts: bool) -> PenaltyReport:
         """Report on the iterations since the last call, which had the step ``tau``, and adapt γ and θ₂ to them."""
         old, new = self._last, self._read()
         self._last, moves = new, {name: distance(new[name], old[name]) for name in new}
-        primal = moves["p"] / (self.theta1(tau) * relaxed_count * new["p"].size ** 0.5)
-        split = moves["y"] / (self.gamma * relaxed_count * new["y"].size ** 0.5) if self._has_split else 0.0
+        primal = moves["p"] / (self.theta1(tau) * relaxed_count * self._sizes["p"] ** 0.5)
+        split = moves["y"] / (self.gamma * relaxed_count * self._sizes["y"] ** 0.5) if self._has_split else 0.0
         if adapts and self._has_split:
             of_p, of_q = self.norms.K * moves["p"], self.norms.M * moves["q"]
             self.gamma = float(np.clip(nudged(self.gamma, moves["y"], of_p + of_q), *self._finite))
@@ -65,14 +67,16 @@ class PenaltySteps:
 
 
 class FusedSteps(PenaltySteps):
-    """Those of the fused engine's penalty."""
+    """Those of the fused engine's penalty. They follow a ``sample`` of its pixels, or else all of them."""
 
-    def __init__(self, engine: FusedEngine, sample: Callable[[NDArray], NDArray], gamma: float) -> None:
+    def __init__(self, engine: FusedEngine, gamma: float, sample: Callable[[NDArray], NDArray] | None = None) -> None:
         form, names = engine.form, "p" if engine.form.model == "tv" else "pqy"
         first, scales = 2 * math.hypot(*form.scales), form.second_scales
         second = {"ic": 4 * math.hypot(*np.square(scales)), "mic": 2 * max(scales)}.get(form.model)
         norms = Norms(first, first if form.splits_image else 1.0, second or 2 * math.hypot(*scales))
-        super().__init__(norms, lambda: {name: sample(engine.variable(name)) for name in names}, gamma)
+        super().__init__(norms, lambda: {name: (sample or sketch)(engine.variable(name)) for name in names}, gamma)
+        if sample is None:
+            self._sizes = {name: engine.variable(name).size for name in names}
 
     def rows(
         self, tau: NDArray, on_x: NDArray | float, on_b: NDArray | float, step: NDArray | float, relax: float

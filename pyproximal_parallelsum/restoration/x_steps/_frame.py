@@ -18,7 +18,7 @@ from ._x_step import XStep
 class FrameStep(TransformStep):
     """The metric is one number, 1 / τ, so it has the norm of D in place of D."""
 
-    calibration, most_iterations = XStep.calibration, XStep.most_iterations
+    calibration, most_iterations, has_margin_of_model = XStep.calibration, XStep.most_iterations, True
 
     @staticmethod
     def suits(problem: ImageProblem) -> bool:

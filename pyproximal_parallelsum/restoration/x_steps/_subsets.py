@@ -5,14 +5,11 @@ One iteration is a pass: as many steps as there are subsets, each with one subse
 
 import itertools
 import math
-from dataclasses import replace
 from functools import reduce
-from operator import itemgetter
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ...arrays._vectors import in_precision
 from ...driver._accuracy import Calibration
 from ...splitting._sampling import Sampling
 from .._forward import Forward
@@ -37,6 +34,7 @@ def _count_subsets(source: Forward) -> int:
 
 class SubsetStep(DiagonalStep):
     name, most_iterations, relaxation = "subsets", 20_000, 1.0
+    has_margin_of_model = False
     # Most of the dual residual is the noise of random steps.
     calibration = Calibration(2, 0.1, fastest_rate=0.08, safety=1.2, dual_safety=0.06)
 
@@ -49,63 +47,70 @@ class SubsetStep(DiagonalStep):
 
     def _data_term(self) -> DataTerm:
         self.sweeps = _count_subsets(self.problem.source)
-        return _Subsets(self.problem, self.sweeps, self.engine.b)
+        self._subsets = _Subsets(self.problem, self.sweeps)
+        return self._subsets
+
+    def _start(self) -> None:
+        super()._start()
+        self._subsets.out = self.engine.b
 
 
 class _Subsets(DataTerm):
-    """Each step is that of one random subset. It writes its extrapolated adjoint to ``out``."""
+    """Each step is that of one random subset. It writes its extrapolated adjoint to ``out``.
+
+    A scan's data are large. So u is the only array of their size here, and a step gathers the rest for its own views.
+    """
 
     _bias = 3.0  # random steps shake x, which would otherwise pass for distance travelled
+    out: NDArray
 
-    def __init__(self, problem: WorkingProblem, count: int, out: NDArray) -> None:
-        self._count, self._out = count, out
+    def __init__(self, problem: WorkingProblem, count: int) -> None:
+        assert problem.source.scanner is not None
+        self._scanner = problem.source.scanner
+        by_angle = np.argsort(self._scanner.angles % np.pi, kind="stable")
+        self._members = [by_angle[k::count] for k in range(count)]  # each subset has views from all round
         self._draws = itertools.chain.from_iterable(map(Sampling(count).steps, itertools.count()))
         super().__init__(problem)
 
-    def _start(self) -> NDArray:
-        source, loss, dtype, count = self._source, self._problem.stated.loss, self._problem.dtype, self._count
-        scanner = source.scanner
-        assert scanner is not None
-        # Each subset has views from all round.
-        by_angle = np.argsort(scanner.angles % np.pi, kind="stable")
-        members = [by_angle[k::count] for k in range(count)]
-        order, ends = np.concatenate(members), np.cumsum([0, *map(len, members)])
-        self._parts = list(map(slice, ends[:-1], ends[1:]))
-
-        def arranged(data: NDArray) -> NDArray:
-            return in_precision(data, dtype).reshape(len(order), -1, source.data_shape[-1])[order]
-
-        meets_image = (source.row_sums > 0) | (self._stripes is not None)
-        if loss.is_plain:  # this keeps the duals of the other rays at 0 without an array of weights
-            loss = loss.mapped(arranged)
-            np.multiply(loss.data, meets_image.reshape(loss.data.shape)[order], out=loss.data)
-        else:
-            loss = replace(loss, weight=meets_image * (1.0 if loss.weight is None else loss.weight)).mapped(arranged)
-        self._losses, self._rows = [loss.mapped(itemgetter(part)) for part in self._parts], arranged(self._rows)
-        sums = reduce(np.maximum, (scanner.column_sums(numbers, dtype) for numbers in members))
-        self._columns = np.maximum(count * sums, float(np.min(source.columns)))
-        self._views, self._total = scanner.subsets(members, dtype), np.zeros(scanner.shape, dtype)
-        self._sums = self._sums_ahead = np.zeros(loss.data.shape[1:], dtype)  # of u along the views
-        return np.zeros_like(loss.data)
-
-    def _set_steps(self, sigma: NDArray) -> None:
-        self._sigma = sigma
+    def _start(self) -> None:
+        source, scanner, dtype, count = self._source, self._scanner, self._problem.dtype, len(self._members)
+        shape = len(scanner.angles), -1, source.data_shape[-1]
+        self._loss = self._problem.stated.loss.mapped(lambda array: array.reshape(shape))
+        self._rows, self._least_row = source.row_sums.reshape(shape), float(np.min(source.rows))
+        least_column = float(np.min(source.columns))
+        source.forget_columns()
+        sums = reduce(np.maximum, (scanner.column_sums(numbers, dtype) for numbers in self._members))
+        self._columns = np.maximum(count * sums, least_column)
+        self._views, self._total = scanner.subsets(self._members, dtype), np.zeros(scanner.shape, dtype)
+        self._u = np.zeros(self._rows.shape, dtype)
         if self._stripes:
-            sums = self._count * reduce(np.maximum, (sigma[part].sum(0) for part in self._parts))
-            self._sigma = np.asarray(self._stripes.share_with(sigma, sums))
+            self._sums = self._sums_ahead = np.zeros(self._u.shape[1:], dtype)  # of u along the views
+            parts = (np.maximum(self._rows[numbers], self._least_row) for numbers in self._members)
+            self._step_sums = count * reduce(np.maximum, (np.sum(1 / rows, 0) for rows in parts))
+
+    def _set_steps(self) -> None:
+        stripes, scale = self._stripes, self._scale
+        self._step = stripes.share_with(scale, scale * self._step_sums) if stripes else scale
 
     def adjoint(self) -> NDArray:
-        return self._out
+        return self.out
 
     def follow(self, x: NDArray) -> None:
-        x, ahead = (field[0] if field.shape[:-2] != self._total.shape[:1] else field for field in (x, self._out))
+        x, ahead = (field[0] if field.shape[:-2] != self._total.shape[:1] else field for field in (x, self.out))
         k, factor = next(self._draws)
-        part, prediction = self._parts[k], self._views[k].project(x)
+        numbers, prediction = self._members[k], self._views[k].project(x)
         if stripes := self._stripes:
             stripes.step(self._sums_ahead.reshape(stripes.offsets.shape), 1.0)
             prediction += stripes.offsets.reshape(self._sums.shape)
-        u = self._losses[k].ascend(self._u[part], prediction, self._sigma[part])
-        change, self._u[part] = u - self._u[part], u
+
+        def gathered(array: NDArray) -> NDArray:
+            return array.take(numbers, 0).astype(x.dtype, copy=False)
+
+        old, rows = gathered(self._u), gathered(self._rows)
+        u = self._loss.mapped(gathered).ascend(old, prediction, self._step / np.maximum(rows, self._least_row))
+        if not stripes:  # the dual of a ray that misses the image would only mislead the choice of steps
+            u *= rows > 0
+        self._u[numbers], change = u, u - old
         self._views[k].add_adjoint(change, self._total, ahead, factor)
         if stripes:
             self._sums = self._sums + (step := change.sum(0))

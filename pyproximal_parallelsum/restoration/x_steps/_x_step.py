@@ -1,7 +1,8 @@
 """What a scheme asks of an x-step."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,6 +31,7 @@ class XStep(ABC):
     calibration = Calibration(4, 0.12, fastest_rate=0.25, safety=1.2, dual_safety=0.7)
     relaxation, sweeps = RELAXATION, 1  # the second is its steps in one iteration
     needs_double_precision = False
+    has_margin_of_model = False  # whether it broke the promise without the model's ``operator_safety``
     engine: FusedEngine | SpectralEngine | None = None  # the penalty's
 
     def __init__(self, problem: WorkingProblem, shown: tuple[slice, ...]) -> None:
@@ -53,6 +55,12 @@ class XStep(ABC):
     def _stiffness(self) -> Coefficient:
         return sum(term.stiffness for term in self.terms)
 
+    def calibrated(self) -> Calibration:
+        """:attr:`calibration`, for the problem at hand."""
+        factor = self.problem.penalty.form.record.operator_safety if self.has_margin_of_model else 1
+        safety, negligible = factor * self.calibration.safety, self.problem.negligible_dual
+        return replace(self.calibration, safety=safety, negligible_dual=negligible)
+
     @abstractmethod
     def set_metric(self) -> None:
         """The terms have changed their steps."""
@@ -65,18 +73,24 @@ class XStep(ABC):
     def review(self, window: Window) -> None:
         """Set the window's ``move``, and report the dual residual."""
 
-    def _dual_residual(self, move: NDArray, step: Coefficient) -> float:
-        """Its RMS, from a move of x and the sum of the step sizes that made it."""
+    def _dual_residual(self, move: NDArray, step: float, sizes: NDArray | None = None) -> float:
+        """Its RMS, from a move of x and the sum of the steps that made it. ``sizes`` scale those for each pixel."""
         # Rounding can hide a weak penalty's gradient. Without a penalty, a move within rounding means a minimiser.
         rounding = np.spacing(self.problem.dtype.type(1))
         if self.problem.penalty.is_zero and self.problem.dtype == float:
             move, rounding = np.maximum(abs(move) - 1e3 * rounding * abs(self.solution).max(), 0), 0
-        fields = (field / step if np.ndim(step) else field for field in (move, self.solution))
-        gradient, hidden = (field[self._shown].ravel() for field in fields)
-        return float((norm(gradient) + rounding * norm(hidden)) / gradient.size**0.5 / (1 if np.ndim(step) else step))
+
+        def rms_of_gradient(field: NDArray) -> float:
+            if sizes is not None:  # they are 0 outside the support
+                field = np.divide(field, sizes, np.zeros(field.shape, field.dtype), where=sizes > 0)
+            shown = field[self._shown].ravel()
+            return norm(shown) / shown.size**0.5 / step
+
+        return float(rms_of_gradient(move) + rounding * rms_of_gradient(self.solution))
 
 
-def add_up(adjoints: Iterator[NDArray], out: NDArray) -> None:
-    out[...] = next(adjoints, 0)
-    for adjoint in adjoints:
-        out += adjoint
+def add_up(parts: Iterable[Coefficient], out: NDArray) -> None:
+    parts = iter(parts)
+    out[...] = next(parts, 0)
+    for part in parts:
+        out += part
