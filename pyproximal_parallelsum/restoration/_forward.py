@@ -165,9 +165,10 @@ class Forward:
     @cached_property
     def level(self) -> complex:
         """The constant that fits most of the data. No penalty costs anything for it."""
-        sizes = abs(self.row_sums)
-        seen = (sizes > max(0.1 * sizes.max(), 1e-3 * float(np.max(self.rows)))) & self._is_seen
-        ratios = scattered(self._loss.data[seen] / self.row_sums[seen], SAMPLE_SIZE) if seen.any() else np.zeros(1)
+        least = max(0.1 * abs(self.row_sums).max(), 1e-3 * float(np.max(self.rows)))
+        seen = (abs(self.row_sums) > least) & self._is_seen
+        data, sums = (scattered(values[seen], SAMPLE_SIZE) for values in (self._loss.data, self.row_sums))
+        ratios = data / sums if seen.any() else np.zeros(1)
         return np.median(ratios.real) + (1j * np.median(ratios.imag) if self.channels.is_complex else 0)
 
     @cached_property

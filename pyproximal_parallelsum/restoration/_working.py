@@ -100,7 +100,9 @@ def rough_image(problem: ImageProblem) -> tuple[NDArray, float]:
         return continued
     source, loss = problem.operator, problem.loss_without_stripes
     misfit = in_precision(loss.data, precision_of(source.row_sums)) - source.level * source.row_sums
-    rough = source.adjoint(loss.is_seen * misfit / source.rows) / source.columns
+    misfit *= loss.is_seen
+    misfit /= source.rows
+    rough = source.adjoint(misfit) / source.columns
     return rough, float(np.max(source.rows) * np.max(source.columns))
 
 

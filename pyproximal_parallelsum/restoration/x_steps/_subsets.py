@@ -5,14 +5,17 @@ One iteration is a pass: as many steps as there are subsets, each with one subse
 
 import itertools
 import math
+from dataclasses import replace
 from functools import reduce
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ...arrays._sketch import LARGE
 from ...driver._accuracy import Calibration
 from ...splitting._sampling import Sampling
 from .._forward import Forward
+from .._loss import Loss
 from .._problem import ImageProblem
 from .._working import WorkingProblem
 from ..terms._data import DataTerm
@@ -58,7 +61,7 @@ class SubsetStep(DiagonalStep):
 class _Subsets(DataTerm):
     """Each step is that of one random subset. It writes its extrapolated adjoint to ``out``.
 
-    A scan's data are large. So u is the only array of their size here, and a step gathers the rest for its own views.
+    If the data are large, u is the only array of their size here, and each step gathers the rest for its own views.
     """
 
     _bias = 3.0  # random steps shake x, which would otherwise pass for distance travelled
@@ -83,10 +86,26 @@ class _Subsets(DataTerm):
         self._columns = np.maximum(count * sums, least_column)
         self._views, self._total = scanner.subsets(self._members, dtype), np.zeros(scanner.shape, dtype)
         self._u = np.zeros(self._rows.shape, dtype)
+        self._kept = list(map(self._gathered, self._members)) if self._u.size <= LARGE else []
         if self._stripes:
             self._sums = self._sums_ahead = np.zeros(self._u.shape[1:], dtype)  # of u along the views
-            parts = (np.maximum(self._rows[numbers], self._least_row) for numbers in self._members)
-            self._step_sums = count * reduce(np.maximum, (np.sum(1 / rows, 0) for rows in parts))
+            self._step_sums = count * reduce(
+                np.maximum, (part[1].sum(0) for part in map(self._gathered, self._members))
+            )
+
+    def _gathered(self, numbers: NDArray) -> tuple[Loss, NDArray]:
+        """The loss of some views, and the inverses of their row sums."""
+
+        def gather(array: NDArray) -> NDArray:
+            return array.take(numbers, 0).astype(self._u.dtype, copy=False)
+
+        loss, rows = self._loss.mapped(gather), gather(self._rows)
+        meets_image = (rows > 0) | (self._stripes is not None)
+        if loss.is_plain:  # this keeps the duals of the other rays at 0 without an array of weights
+            np.multiply(loss.data, meets_image, out=loss.data)
+        else:
+            loss = replace(loss, weight=meets_image * (rows.dtype.type(1) if loss.weight is None else loss.weight))
+        return loss, 1 / np.maximum(rows, self._least_row)
 
     def _set_steps(self) -> None:
         stripes, scale = self._stripes, self._scale
@@ -102,15 +121,10 @@ class _Subsets(DataTerm):
         if stripes := self._stripes:
             stripes.step(self._sums_ahead.reshape(stripes.offsets.shape), 1.0)
             prediction += stripes.offsets.reshape(self._sums.shape)
-
-        def gathered(array: NDArray) -> NDArray:
-            return array.take(numbers, 0).astype(x.dtype, copy=False)
-
-        old, rows = gathered(self._u), gathered(self._rows)
-        u = self._loss.mapped(gathered).ascend(old, prediction, self._step / np.maximum(rows, self._least_row))
-        if not stripes:  # the dual of a ray that misses the image would only mislead the choice of steps
-            u *= rows > 0
-        self._u[numbers], change = u, u - old
+        loss, inverse_rows = self._kept[k] if self._kept else self._gathered(numbers)
+        old = self._u.take(numbers, 0)
+        self._u[numbers] = u = loss.ascend(old, prediction, self._step * inverse_rows)
+        change = u - old
         self._views[k].add_adjoint(change, self._total, ahead, factor)
         if stripes:
             self._sums = self._sums + (step := change.sum(0))
