@@ -16,14 +16,9 @@ from ..restoration._choice import check_solver, denoising_scheme
 from ..restoration._data import check_finite
 from ..restoration._forward import Forward
 from ..restoration._image import Image
+from ..restoration._memory_needs import check_memory_to_reconstruct
 from ..restoration._penalty import TIME_SCALES, check_model
-from ..restoration._problem import (
-    ImageProblem,
-    ProblemOptions,
-    check_memory_to_reconstruct,
-    denoising_problem,
-    flattened,
-)
+from ..restoration._problem import ImageProblem, ProblemOptions, denoising_problem, flattened
 from ..restoration._rescaled import Rescaled
 from ..restoration._stripes import Stripes, check_stripes
 from ..restoration.schemes._direct_striped import DirectStriped

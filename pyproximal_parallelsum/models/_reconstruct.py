@@ -11,9 +11,10 @@ from ..arrays._checks import check_array, check_number
 from ..driver._accuracy import ACCURACY
 from ..driver._clock import current_clock, timed
 from ..driver._scheme_solver import SchemeSolver, run_scheme
+from ..restoration._memory_needs import check_memory_to_reconstruct
 from ..restoration._penalty import TIME_SCALES
 from ..restoration._prior import check_prior
-from ..restoration._problem import ImageProblem, ProblemOptions, check_memory_to_reconstruct, inverse_problem
+from ..restoration._problem import ImageProblem, ProblemOptions, inverse_problem
 from ..restoration._stripes import check_stripes
 from ..restoration.schemes._inverse import InverseScheme
 from ..typing import Bounds, Dims, LossName, Model, Numbers, OperatorLike, Term, Weight

@@ -25,7 +25,9 @@ class DataOptions(TypedDict, total=False):
     data_weight: ArrayLike | None
 
 
-def check_loss(data: ArrayLike, name: str, options: DataOptions, channel_axis: int | None = None) -> Loss:
+def check_loss(
+    data: ArrayLike, name: str, options: DataOptions, channel_axis: int | None, is_known_to_fit: bool = False
+) -> Loss:
     """The plain squared loss holds the user's own array, which is neither copied nor read."""
     kind = check_choice(options.get("loss", "l2"), "loss", list(LOSSES))
     delta, background = options.get("delta"), options.get("background", 0.0)
@@ -37,7 +39,8 @@ def check_loss(data: ArrayLike, name: str, options: DataOptions, channel_axis: i
     weight = _weights(options.get("data_weight"), mask, values.shape, channel_axis)
     if kind == "l2" and weight is None:
         return Squared(values)
-    check_memory(64 * values.size, f"a data term of shape {values.shape}")
+    if not is_known_to_fit:
+        check_memory(64 * values.size, f"a data term of shape {values.shape}")
     values = values.astype(np.result_type(working_dtype(values.dtype), float))
     if weight is not None:
         values[weight == 0] = 0

@@ -8,23 +8,20 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..arrays._checks import check_dims, in_memory, working_dtype
-from ..arrays._memory import check_memory
 from ..arrays._vectors import is_distributed
 from ..engines._models import MODELS
 from ..functions._arrangement import check_space, of_array, of_operator
-from ..typing import Bounds, Dims, Model, OperatorLike, Weight
+from ..typing import Bounds, Dims, OperatorLike, Weight
 from ._channels import Channels
 from ._data import DataOptions, check_finite, check_loss
 from ._forward import Forward
 from ._image import Image
 from ._loss import Loss
+from ._memory_needs import check_memory_by_subsets, check_memory_to_reconstruct
 from ._penalty import Penalty, PenaltyOptions, check_model, check_penalty, reported
 from ._prior import Prior
 from ._stripes import Stripes
 from ._user_term import UserTerm
-
-_BYTES_PER_DATUM = 32  # as measured in single precision: the data, and their sums, duals and steps
-_COPIES_OF_A_SCAN = 6, 2  # as measured by subsets, in single precision: for data in double precision, and in single
 
 
 class ProblemOptions(DataOptions, PenaltyOptions, total=False):
@@ -135,29 +132,18 @@ def inverse_problem(
         raise TypeError("data is distributed: use the generic solvers with the distributed difference operators")
     shape, is_bounded = check_dims(dims), np.isfinite(check_bounds(options.get("bounds"))).any()
     model, is_scan = check_model(options.get("model")), hasattr(Op, "as_scanner")
-    is_single = getattr(data, "dtype", None) == np.float32
-    if is_scan and (volumes := MODELS[model].scan_fields):
-        needed = 4 * (volumes * math.prod(shape) + _COPIES_OF_A_SCAN[is_single] * getattr(data, "size", 0))
-        check_memory(needed, f"reconstructing an array of shape {shape}")
+    if takes_subsets := is_scan and MODELS[model].scan_fields > 0:
+        check_memory_by_subsets(shape, model, data, options)
     else:
         check_memory_to_reconstruct(shape, model, values=getattr(data, "size", 0))
     data = in_memory(data, name)
-    loss = check_loss(data, name, options, options.get("channel_axis"))
+    loss = check_loss(data, name, options, options.get("channel_axis"), is_known_to_fit=takes_subsets)
     check_finite(loss.data, name)
     check_space(of_array(loss.data, "data"), of_operator(Op, "Op", "dimsd"))
-    loss = flattened(loss, is_scan and is_single)
+    loss = flattened(loss, is_scan and getattr(data, "dtype", None) == np.float32)
     axes = options.get("channel_axis"), options.get("batch_axis")
     source = Forward(Op, loss, shape, *axes, bool(is_bounded), np.finfo(_result_type(data)).dtype)
     return _pose(source, loss, weight, "the image", options)
-
-
-def check_memory_to_reconstruct(
-    shape: tuple[int, ...], model: Model, job: str = "reconstructing", values: int = 0
-) -> None:
-    """``values`` is the number of the data."""
-    in_single = 4 * MODELS[model].fields * math.prod(shape)
-    needed = in_single + max(in_single, _BYTES_PER_DATUM * values)
-    check_memory(needed, f"{job} an array of shape {shape}")
 
 
 def flattened(loss: Loss, saves_memory: bool = False) -> Loss:

@@ -54,4 +54,5 @@ def test_a_run_that_is_judged_by_sketches_ends_where_one_on_whole_arrays_does(ki
     monkeypatch.setattr(_sketch, "LARGE", 1000)
     sketched = pps.reconstruct(*arguments, full_output=True)
     assert sketched.iterations == pytest.approx(whole.iterations, rel=0.15)
-    assert 0 < rms(sketched.x - whole.x) < 2e-4 or kind == "blur" and np.array_equal(sketched.x, whole.x)
+    assert rms(sketched.x - whole.x) < 2e-4
+    assert kind == "blur" or not np.array_equal(sketched.x, whole.x)  # a scan's step sizes follow sketches too

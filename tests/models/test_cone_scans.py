@@ -6,6 +6,7 @@ import numpy as np
 import oracles
 import pytest
 from problems import weight_for
+from scipy import ndimage
 
 import pyproximal_parallelsum as pps
 
@@ -48,6 +49,24 @@ def test_the_automatic_weight_beats_fdk_and_a_stack_of_fans(head):
     assert error(result.x, truth) < 0.8 * min(error(x, truth) for x in others)
     nearby = [error(pps.reconstruct(A, data, A.dims, k * result.weight, bounds=(0, None)), truth) for k in (0.3, 3)]
     assert error(result.x, truth) < 1.06 * min(nearby)
+
+
+@pytest.mark.slow
+def test_a_patients_head_needs_the_cone():
+    """The data are of a grid twice as fine, at a half-angle of 10 degrees."""
+    if not (path := castle.FOLDER / "measured" / "ct_head_volume.npz").exists():
+        pytest.skip("needs the volume of a head")
+    fine = ndimage.zoom(np.load(path)["volume"][14:78] / np.float32(1000), 2, order=1, mode="nearest", grid_mode=True)
+    truth = fine.reshape(64, 2, 64, 2, 64, 2).mean((1, 3, 5))
+
+    def scanner(geometry, cells, k=1):
+        lengths = {"spacing": k, "source_distance": 32 * k / np.tan(np.radians(10)), "detector_distance": 0}
+        return pps.Projector((64 * k,) * 3, np.radians(np.arange(0, 360, 4)), cells, geometry=geometry, **lengths)
+
+    cone, data = scanner("cone", (88, 96)), scanner("cone", (88, 96), 2) @ fine / 2
+    by_fans = pps.reconstruct(scanner("fan", 96), data[:, 12:-12], cone.dims, 1.0, bounds=(0, None))
+    found = error(pps.reconstruct(cone, data, cone.dims, 1.0, bounds=(0, None)), truth)
+    assert found < 0.055 and 3 * found < min(error(by_fans, truth), error(pps.fbp(cone, data), truth))
 
 
 def test_rings_counts_and_a_support(head):

@@ -17,33 +17,59 @@ def scanner(side):
     return pps.Projector((side,) * 3, angles, cells, geometry="cone", **lengths)
 
 
+@pytest.fixture
+def peak_of(monkeypatch):
+    """A short run's result and the most memory that it held. The block that pins the heap is never touched."""
+    monkeypatch.setattr(f"{pps.__name__}.restoration.schemes._inverse.pin_heap", lambda nbytes: None)
+
+    def run(A, data, weight, **options):
+        with pytest.warns(pps.ConvergenceWarning):
+            pps.reconstruct(A, data, A.dims, 1.0, **options | {"niter": 1})  # compiles
+            tracemalloc.start()
+            try:
+                return pps.reconstruct(A, data, A.dims, weight, **options), tracemalloc.get_traced_memory()[1]
+            finally:
+                tracemalloc.stop()
+
+    return run
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("side", "weight"), [(128, 5.0), (160, None)])
-def test_the_peak_of_a_reconstruction(side, weight, monkeypatch):
-    """In smaller scans the tables of rays count for more. The block that pins the heap is never touched."""
+def test_the_peak_of_a_reconstruction(side, weight, peak_of, monkeypatch):
+    """In smaller scans the tables of rays count for more."""
     monkeypatch.setattr(f"{pps.__name__}.models.estimation._cross_validation._TRIAL_ITERATIONS", 3)
-    monkeypatch.setattr(f"{pps.__name__}.restoration.schemes._inverse.pin_heap", lambda nbytes: None)
     A = scanner(side)
     ball = np.linalg.norm(np.indices(A.dims).T / A.dims - 0.5, axis=-1).T < 0.3
     data = A @ ball.astype("f4") + np.random.default_rng(0).standard_normal(A.dimsd, "f4")
     data.flags.writeable = False
-    with pytest.warns(pps.ConvergenceWarning):
-        pps.reconstruct(A, data, A.dims, 1.0, niter=1)  # compiles
-        tracemalloc.start()
-        x = pps.reconstruct(A, data, A.dims, weight, bounds=(0, None), niter=6)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    x, peak = peak_of(A, data, weight, bounds=(0, None), niter=6)
     assert x.dtype == np.float32 and np.linalg.norm(x - ball) < 0.25 * np.linalg.norm(ball)
     assert peak < 12 * x.nbytes + 3 * data.nbytes
 
 
-@pytest.mark.parametrize(("room", "fits"), [(1.25e9, True), (1e9, False)])
-def test_a_scan_is_refused_only_if_it_cannot_fit(room, fits, monkeypatch):
+@pytest.mark.parametrize(
+    ("options", "needed"), [({}, 1.1), ({"loss": "huber"}, 1.1), ({"data_weight": 2}, 1.4), ({"loss": "poisson"}, 1.7)]
+)
+@pytest.mark.parametrize("fits", [True, False])
+def test_a_scan_is_refused_only_if_it_cannot_fit(options, needed, fits, monkeypatch):
+    room = 1e9 * (needed + (0.1 if fits else -0.1))
     monkeypatch.setattr("pyproximal_parallelsum.arrays._memory._room", lambda: [room])
     A = scanner(256)
     data = np.broadcast_to(np.float32(np.nan), A.dimsd)  # which ends the call after that check
-    with pytest.raises(ValueError if fits else MemoryError, match="not finite" if fits else "needs about 1.1 GB"):
-        pps.reconstruct(A, data, A.dims, 1.0)
+    with pytest.raises(ValueError if fits else MemoryError, match="not finite" if fits else f"about {needed} GB"):
+        pps.reconstruct(A, data, A.dims, 1.0, **options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["plain", "double", "masked", "counts"])
+def test_the_size_in_a_refusal_is_nearly_the_peak(kind, peak_of, monkeypatch):
+    A, rng, stated = scanner(128), np.random.default_rng(0), []
+    data = rng.poisson(A @ np.full(A.dims, 0.1, "f4")).astype({"double": "f8", "counts": "u2"}.get(kind, "f4"))
+    data = np.ma.masked_array(data, rng.random(data.shape) < 0.01) if kind == "masked" else data
+    monkeypatch.setattr(f"{pps.__name__}.restoration._memory_needs.check_memory", lambda size, _: stated.append(size))
+    peak = peak_of(A, data, 5.0, niter=2, loss="poisson" if kind == "counts" else "l2")[1]
+    assert stated[-1] < peak < 1.25 * stated[-1]
 
 
 @pytest.mark.parametrize("shape", [(90, 200, 200), (3000, 1200), (3_600_000,)])
