@@ -26,8 +26,8 @@ class ModelRecord(NamedTuple):
 
 MODELS: dict[Model, ModelRecord] = {
     "tv": ModelRecord(TV, False, 1, True, 20, 12, 1.0, 3.0, 1.0, (1.0, 1.0), 32),
-    "mic": ModelRecord(MIC, False, 2, True, 36, 21, 1.4, 5.0, 1.0, (1.0, 1.5), 64),
-    "tgv": ModelRecord(TGV, False, 2, False, 42, 25, 1.4, 5.0, 2.0, (1.0, 1.5), 100),
+    "mic": ModelRecord(MIC, False, 2, True, 36, 19, 1.4, 5.0, 1.0, (1.0, 1.5), 64),
+    "tgv": ModelRecord(TGV, False, 2, False, 42, 22, 1.4, 5.0, 2.0, (1.0, 1.5), 100),
     "ic": ModelRecord(IC, True, 2, True, 48, 0, 10.0, 20.0, 1.0, (1.0, 1.5), 64),
     "ictv": ModelRecord(ICTV, True, 1, True, 48, 0, 3.0, 20.0, 1.0, (2.0, 1.2), 80),
 }

@@ -26,6 +26,6 @@ def check_memory_by_subsets(shape: tuple[int, ...], model: Model, data: ArrayLik
     """For a scan that is taken a few views at a time. Its arrays are counted in single precision."""
     copies = 2 if getattr(data, "dtype", None) == np.float32 else 5
     copies += 2 * (options.get("data_weight") is not None or np.ma.is_masked(data))
-    copies += 4 * (options.get("loss") == "poisson")
+    copies += 2 * (options.get("loss") == "poisson")
     values = MODELS[model].scan_fields * math.prod(shape) + copies * getattr(data, "size", 0)
     check_memory(4 * values, f"reconstructing an array of shape {shape}")

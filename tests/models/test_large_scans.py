@@ -24,7 +24,7 @@ def peak_of(monkeypatch):
 
     def run(A, data, weight, **options):
         with pytest.warns(pps.ConvergenceWarning):
-            pps.reconstruct(A, data, A.dims, 1.0, **options | {"niter": 1})  # compiles
+            pps.reconstruct(A, data, A.dims, weight or 1.0, **options | {"niter": 1})  # compiles
             tracemalloc.start()
             try:
                 return pps.reconstruct(A, data, A.dims, weight, **options), tracemalloc.get_traced_memory()[1]
@@ -49,7 +49,7 @@ def test_the_peak_of_a_reconstruction(side, weight, peak_of, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("options", "needed"), [({}, 1.1), ({"loss": "huber"}, 1.1), ({"data_weight": 2}, 1.4), ({"loss": "poisson"}, 1.7)]
+    ("options", "needed"), [({}, 1.1), ({"loss": "huber"}, 1.1), ({"data_weight": 2}, 1.4), ({"loss": "poisson"}, 1.4)]
 )
 @pytest.mark.parametrize("fits", [True, False])
 def test_a_scan_is_refused_only_if_it_cannot_fit(options, needed, fits, monkeypatch):
@@ -62,13 +62,24 @@ def test_a_scan_is_refused_only_if_it_cannot_fit(options, needed, fits, monkeypa
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["plain", "double", "masked", "counts"])
-def test_the_size_in_a_refusal_is_nearly_the_peak(kind, peak_of, monkeypatch):
+@pytest.mark.parametrize(
+    ("dtype", "masked", "options"),
+    [
+        ("f4", False, {}),
+        ("f8", False, {}),
+        ("f4", True, {}),
+        ("u2", False, {"loss": "poisson"}),
+        ("f4", False, {"loss": "poisson"}),
+        ("f4", False, {"model": "mic"}),
+        ("f4", False, {"model": "tgv"}),
+    ],
+)
+def test_the_size_in_a_refusal_is_nearly_the_peak(dtype, masked, options, peak_of, monkeypatch):
     A, rng, stated = scanner(128), np.random.default_rng(0), []
-    data = rng.poisson(A @ np.full(A.dims, 0.1, "f4")).astype({"double": "f8", "counts": "u2"}.get(kind, "f4"))
-    data = np.ma.masked_array(data, rng.random(data.shape) < 0.01) if kind == "masked" else data
+    data = rng.poisson(A @ np.full(A.dims, 0.1, "f4")).astype(dtype)
+    data = np.ma.masked_array(data, rng.random(data.shape) < 0.01) if masked else data
     monkeypatch.setattr(f"{pps.__name__}.restoration._memory_needs.check_memory", lambda size, _: stated.append(size))
-    peak = peak_of(A, data, 5.0, niter=2, loss="poisson" if kind == "counts" else "l2")[1]
+    peak = peak_of(A, data, (5.0, 5.0) if "model" in options else 5.0, niter=2, **options)[1]
     assert stated[-1] < peak < 1.25 * stated[-1]
 
 
