@@ -89,23 +89,25 @@ class _Subsets(DataTerm):
         self._kept = list(map(self._gathered, self._members)) if self._u.size <= LARGE else []
         if self._stripes:
             self._sums = self._sums_ahead = np.zeros(self._u.shape[1:], dtype)  # of u along the views
-            self._step_sums = count * reduce(
-                np.maximum, (part[1].sum(0) for part in map(self._gathered, self._members))
-            )
+            inverses = (self._inverted(self._of_views(self._rows, numbers)) for numbers in self._members)
+            self._step_sums = count * reduce(np.maximum, (inverse.sum(0) for inverse in inverses))
+
+    def _of_views(self, array: NDArray, numbers: NDArray) -> NDArray:
+        return array.take(numbers, 0).astype(self._u.dtype, copy=False)
+
+    def _inverted(self, rows: NDArray) -> NDArray:
+        return 1 / np.maximum(rows, self._least_row)
 
     def _gathered(self, numbers: NDArray) -> tuple[Loss, NDArray]:
         """The loss of some views, and the inverses of their row sums."""
-
-        def gather(array: NDArray) -> NDArray:
-            return array.take(numbers, 0).astype(self._u.dtype, copy=False)
-
-        loss, rows = self._loss.mapped(gather), gather(self._rows)
+        loss = self._loss.mapped(lambda array: self._of_views(array, numbers))
+        rows = self._of_views(self._rows, numbers)
         meets_image = (rows > 0) | (self._stripes is not None)
         if loss.is_plain:  # this keeps the duals of the other rays at 0 without an array of weights
             np.multiply(loss.data, meets_image, out=loss.data)
         else:
             loss = replace(loss, weight=meets_image * (rows.dtype.type(1) if loss.weight is None else loss.weight))
-        return loss, 1 / np.maximum(rows, self._least_row)
+        return loss, self._inverted(rows)
 
     def _set_steps(self) -> None:
         stripes, scale = self._stripes, self._scale
