@@ -11,6 +11,8 @@ from ..typing import Model
 from ._data import DataOptions
 
 _BYTES_PER_DATUM = 32  # in single precision: the data, and their sums, duals and steps
+# Copies of a scan's data, from the peaks of 128³ in 180 views. The last two are added to one of the first two.
+_COPIES_IF_SINGLE, _COPIES_OTHERWISE, _COPIES_FOR_WEIGHTS, _COPIES_FOR_COUNTS = 2, 5, 2, 2
 
 
 def check_memory_to_reconstruct(
@@ -24,8 +26,8 @@ def check_memory_to_reconstruct(
 
 def check_memory_by_subsets(shape: tuple[int, ...], model: Model, data: ArrayLike, options: DataOptions) -> None:
     """For a scan that is taken a few views at a time. Its arrays are counted in single precision."""
-    copies = 2 if getattr(data, "dtype", None) == np.float32 else 5
-    copies += 2 * (options.get("data_weight") is not None or np.ma.is_masked(data))
-    copies += 2 * (options.get("loss") == "poisson")
+    copies = _COPIES_IF_SINGLE if getattr(data, "dtype", None) == np.float32 else _COPIES_OTHERWISE
+    copies += _COPIES_FOR_WEIGHTS * (options.get("data_weight") is not None or np.ma.is_masked(data))
+    copies += _COPIES_FOR_COUNTS * (options.get("loss") == "poisson")
     values = MODELS[model].scan_fields * math.prod(shape) + copies * getattr(data, "size", 0)
     check_memory(4 * values, f"reconstructing an array of shape {shape}")
