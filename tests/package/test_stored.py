@@ -71,6 +71,48 @@ def test_every_released_name_and_the_solver_writers_values(old):
     assert condition.holds and state.solution.shape == stored.DIMS and steps.tau == 1
 
 
+@pytest.fixture
+def of_14a6a4c():
+    return pickle.loads(stored.fixture("14a6a4c").read_bytes())
+
+
+@pytest.mark.parametrize("is_stored_again", [False, True])
+@pytest.mark.parametrize("key", ["compiled", "compiled and used"])
+def test_what_compiled_returned(of_14a6a4c, key, is_stored_again):
+    operators, functions = pickle.loads(pickle.dumps(of_14a6a4c[key])) if is_stored_again else of_14a6a4c[key]
+    for fast, Op in zip(operators, stored.uncompiled_operators(), strict=True):
+        x, y = np.cos(np.arange(Op.shape[1])), np.cos(np.arange(Op.shape[0])).astype(Op.dtype)
+        assert (fast.dims, fast.dimsd, fast.dtype, repr(fast)) == (Op.dims, Op.dimsd, Op.dtype, repr(pps.compiled(Op)))
+        np.testing.assert_allclose(fast.matvec(x), Op.matvec(x), atol=1e-12)
+        np.testing.assert_allclose(fast.rmatvec(y), Op.rmatvec(y), atol=1e-12)
+    x = 3 * stored.IMAGE.T.ravel()
+    for fast, g in zip(functions, stored.uncompiled_functions(), strict=True):
+        assert fast(x) == pytest.approx(g(x)) and repr(fast) == repr(pps.compiled(g))
+        np.testing.assert_allclose(fast.prox(x, 0.7), g.prox(x, 0.7), atol=1e-4)  # pyproximal's bisections stop early
+        np.testing.assert_allclose(fast.proxdual(x, 0.7), g.proxdual(x, 0.7), atol=1e-4)
+    solved = (pps.solve(f, functions[1], None, x) for f in (functions[3], stored.uncompiled_functions()[3]))
+    np.testing.assert_allclose(*solved, atol=1e-3)
+
+
+def test_the_results_of_each_route(of_14a6a4c):
+    results = of_14a6a4c["results"]
+    assert [result.solver for result in results[:4]] == ["working sets", "PD3O", "PD3O", "fused"]
+    assert all(type(result) is pps.Result and result.converged and result.x.size == 24 for result in results)
+    assert all(result.solver in repr(result) for result in results) and results[0].gap < 1e-10
+    left, values, right = np.linalg.svd(stored.IMAGE, full_matrices=False)
+    np.testing.assert_allclose(results[1].x, (left * np.maximum(values - 0.3, 0) @ right).ravel(), atol=2e-3)
+
+
+@pytest.mark.filterwarnings("ignore::pyproximal_parallelsum.ConvergenceWarning")
+def test_solvers_that_have_not_run_and_errors(of_14a6a4c):
+    for theirs, (name, arguments) in zip(of_14a6a4c["solvers"], stored.solver_arguments().items(), strict=True):
+        found, expected = (solver.solve(*arguments, niter=3)[0] for solver in (theirs, getattr(pps, name)()))
+        assert found.any()
+        np.testing.assert_array_equal(found, expected)
+    errors = [(type(error), str(error)) for error in of_14a6a4c["errors"]]
+    assert errors == [(cls, "why") for cls in (pps.ConvergenceWarning, pps.StepSizeWarning, pps.DivergenceError)]
+
+
 @pytest.mark.slow
 def test_the_file_opens_before_the_package_is_imported(release):
     script = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb'))['result'].solver)"
