@@ -97,7 +97,7 @@ class SchemeSolver(Driver):
             return self._hopeless
         if self.converged or self.iiter >= self.niter or not self.clock.is_up:
             return super().shortfall()
-        error = f"is {self.error:.2g} of the range" if self.error < math.inf else "is not known yet"
+        error = f"is {self.error:.2g} of the range" if self.error < 1 else "is not known yet"
         return f"time_limit={self.clock.limit:g} was reached after {self.iiter} iterations: the estimated error {error}"
 
     def _goal(self) -> str:

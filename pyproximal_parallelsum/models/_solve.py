@@ -113,7 +113,7 @@ def solve(
         x, run = run_scheme(router.plan.scheme, tol, niter, show, watcher, clock=current_clock())
     if not full_output:
         return in_users_form(x)
-    details = router.plan.details(x)
+    details = router.plan.details(x, run.converged)
     if parts := details.get("parts"):
         details["parts"] = tuple(map(like_x0, parts))
     return Result(in_users_form(x), run.iiter, run.converged, router.plan.weight, run.scheme.name, **details)

@@ -27,7 +27,7 @@ class Plan(NamedTuple):
     scheme: Scheme
     as_stated: Callable[[NDArray], NDArray] = lambda x: x  # the user's x, from the scheme's
     weight: float | tuple[float, float] = math.nan  # of an image model
-    details: Callable[[NDArray], dict[str, Any]] = lambda x: {}  # further fields of a Result
+    details: Callable[[NDArray, bool], dict[str, Any]] = lambda x, converged: {}  # further fields of a Result
 
 
 #: It raises ``NotRecognised``, with the reason, if it does not take the problem.

@@ -15,6 +15,7 @@ from ..functions._function import Function
 from ._problem import Problem
 from ._term import Term
 
+UNBOUNDED = "the problem is unbounded: its objective falls without end, and no constraint holds x back"
 _ABSURD = 1e10  # times the size of x. Rounding allows a proof up to about 1e14.
 # Whether there is a minimiser at all is asked from this iteration on, with so many steps for each iteration. A step
 # costs about as much as one, and the search ends early at a feasible point.
@@ -90,5 +91,5 @@ def _unboundedness(problem: Problem, earlier: NDArray, x: NDArray) -> str:
     except (ArithmeticError, ValueError):  # a user's function need not bear such values
         return ""
     if beyond - there < (there - here) / 2 < 0 and outside <= norm(far) / _ABSURD:
-        return "the problem is unbounded: its objective falls without end, and no constraint holds x back"
+        return UNBOUNDED
     return ""

@@ -6,6 +6,7 @@ does not depend on the starting point, so that a run with partly given steps res
 """
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
@@ -87,3 +88,14 @@ def subgradient_near(function: Function, u: Vector, step: float) -> Vector:
             return combine((1 / step, move))
         step *= _STRIDE if norm(move) <= _SMALL_MOVES[0] * norm(u) else 1 / _STRIDE
     return None
+
+
+def secant_curvature(function: Function, slope: Callable[[Vector], Vector], u: Vector, reach: float) -> Vector:
+    """How fast each element of a function's slope changes, on average, when u moves by ``reach``.
+
+    A kink counts by its jump. A constraint holds only what touches it, so it is tried with far shorter moves.
+    """
+    moves = [reach * np.sign(seeded_like(u.real, seed)) for seed in (1, 2)]
+    if function.violation(u + moves[0]):
+        reach, moves = _SMALL_MOVES[0] * reach, [_SMALL_MOVES[0] * move for move in moves]
+    return np.maximum(*(abs(slope(u + move) - slope(u - move)) for move in moves)) / (2 * reach)

@@ -1,6 +1,7 @@
 """The Hessian of an augmented Lagrangian as an explicit matrix, and what it costs."""
 
 import math
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -77,11 +78,12 @@ class Hessian:
         self._scale = np.clip(np.median(diagonal * steps) / steps, diagonal / 100, 100 * diagonal) ** -0.5
         hessian = (hessian + hessian.T) / 2 * self._scale * self._scale[:, None]
         for ridge in np.geomspace(self._ridge, 100, 7):  # differences across a kink can make it indefinite
-            self._factor, failed = scipy.linalg.lapack.dpotrf(hessian + ridge * np.eye(self._count))
-            if not failed:
+            with suppress(np.linalg.LinAlgError):
+                self._factor = np.linalg.cholesky(hessian + ridge * np.eye(self._count)).T
                 return True
         raise FloatingPointError
 
     def solve(self, gradient: NDArray) -> NDArray:
-        step = scipy.linalg.lapack.dpotrs(self._factor, self._scale * gradient.view(float))[0]
+        solve = scipy.linalg.blas.dtrsv  # it starts no threads, which would slow those of NumPy's own BLAS
+        step = solve(self._factor, solve(self._factor, self._scale * gradient.view(float), trans=1))
         return (self._scale * step).view(gradient.dtype)

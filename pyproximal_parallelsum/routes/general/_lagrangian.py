@@ -12,11 +12,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...arrays._combination import combine
-from ...arrays._vectors import dot, epsilon, norm, seeded_like
+from ...arrays._vectors import dot, epsilon, norm, probed_diagonal, seeded_like
+from ...driver._accuracy import WEAKLY_HELD
 from ...functions._function import Function
 from ...functions._parameters import Coefficient
 from ...functions._quadratic import Quadratic
 from ...operators._linear import Linear
+from ...splitting._first_scale import secant_curvature
 from ...splitting._problem import Problem
 from ...typing import Vector
 
@@ -40,6 +42,11 @@ class Part:
     def _scales(self, u: NDArray) -> tuple[Coefficient, float]:
         """The greatest curvature to expect, and the distance from u over which it may change."""
         return self.unit, norm(self.slope(u) / self.unit**0.5) + norm(u * self.unit**0.5)
+
+    def mean_curvature(self, u: NDArray, reach: float) -> Coefficient:
+        """That of each element, over moves of this size. A function that is known by its gradient may refuse them."""
+        along = self.curvature(u)[0]
+        return np.maximum(*(abs(along(np.sign(seeded_like(u.real, seed)))) for seed in (1, 2)))
 
     def curvature(self, u: NDArray) -> tuple[Map, Coefficient | None]:
         """The derivative of the slope at u, by differences, and its diagonal if it is diagonal."""
@@ -79,6 +86,9 @@ class Envelope(Part):
 
     def _slope(self, u: NDArray) -> NDArray:
         return self.function.proxdual(self.multiplier + self.penalty * u, self.penalty)
+
+    def mean_curvature(self, u: NDArray, reach: float) -> Coefficient:
+        return secant_curvature(self.function, self.slope, u, reach)
 
     def _scales(self, u: NDArray) -> tuple[Coefficient, float]:
         return self.penalty, norm(self.multiplier / self.penalty * self.unit**0.5) or norm(u * self.unit**0.5)
@@ -177,6 +187,26 @@ class Lagrangian:
         """That of the gradient, in the norm that is dual to :meth:`length`."""
         sizes = (norm(p / part.unit**0.5) for part, p in zip(self.parts, slopes, strict=True))
         return 10 * epsilon(self.start) * math.hypot(norm(self.tilt * self.steps**0.5), *sizes)
+
+    def fit_steps_to_curvature(self, extent: float) -> None:
+        """Lengthen the steps of the unknowns that are held far more weakly than the rest, and soften their kinks.
+
+        How firmly an unknown is held is its diagonal entry of the Hessian, averaged over moves of about ``extent``.
+        """
+        probe, diagonal = extent * np.sign(seeded_like(self.start.real, 3)), np.zeros(self.start.size)
+        for part in self.parts:
+            u = part.argument(self.start)
+            curvature = part.mean_curvature(u, norm(part.forward(probe + 0 * self.start)) / u.size**0.5 or extent)
+            diagonal += probed_diagonal(part.adjoint, curvature, u)
+        loads = diagonal * self.steps
+        is_weak = (loads > 0) & (loads < WEAKLY_HELD * (usual := np.quantile(loads, 0.9)))
+        if not is_weak.any():
+            return
+        old, self.steps = self.steps, np.where(is_weak, usual / np.where(is_weak, diagonal, 1), self.steps)
+        for part in self.envelopes:
+            before, after = (probed_diagonal(part.forward, steps, self.start) for steps in (old, self.steps))
+            share = np.divide(before, after, np.ones(len(after)), where=after > before)
+            part.unit = part.penalty = part.function.evened(share * part.unit)
 
     def length(self, v: NDArray) -> float:
         return norm(v / self.steps**0.5)

@@ -37,7 +37,7 @@ class Multipliers:
         self.v, self.spent, self._least_size = lagrangian.start, 0.0, 0.0
 
     def descend(self) -> None:
-        """Conjugate gradients for the multipliers as they are."""
+        """Conjugate gradients for the multipliers as they are, preconditioned by the step of each unknown."""
         with suppress(_Exhausted, ArithmeticError):
             self._minimise(None, 0.0, math.inf)
 

@@ -67,11 +67,9 @@ def general_scheme(request: Request, faster: Faster | None, notes: Sequence[str]
 class GeneralScheme(SplittingScheme):
     is_interruptible = True  # nobody sees this scheme after Ctrl-C
 
-    def __init__(
-        self, solver: Reporting, faster: Faster | None, notes: Sequence[str], may_be_collinear: bool = True
-    ) -> None:
+    def __init__(self, solver: Reporting, faster: Faster | None, notes: Sequence[str]) -> None:
         super().__init__(solver)
-        self._check, self._certificates = OptimalityCheck(solver, may_be_collinear), Certificates(solver.problem)
+        self._check, self._certificates = OptimalityCheck(solver), Certificates(solver.problem)
         self._faster, self._notes = faster, notes
 
     def describe(self) -> list[str]:
@@ -85,8 +83,8 @@ class GeneralScheme(SplittingScheme):
         faster, self._faster = self._faster, None
         return faster(residuals.x)
 
-    def checked(self, residuals: Residuals, accuracy: float) -> Scheme | None:
-        return self._moved() if self._check.improves(residuals, accuracy) else None
+    def checked(self, residuals: Residuals, accuracy: float, is_thorough: bool = True) -> Scheme | None:
+        return self._moved() if self._check.refutes(residuals, accuracy, is_thorough) else None
 
     def _moved(self) -> Scheme:
         self.is_exact = self._check.is_finished

@@ -124,8 +124,11 @@ class Gram:
         add_product(out := np.zeros(len(x)), self.band, self.firsts, x)
         return out
 
-    def solve(self, kept: NDArray, diagonals: list[NDArray], right: NDArray) -> NDArray:
-        """With some rows and columns, to which the main diagonal and the next few are added. It may raise."""
+    def solve(self, kept: NDArray, diagonals: list[NDArray], right: NDArray) -> tuple[NDArray, NDArray]:
+        """Solve with some rows and columns, to which the main diagonal and the next few are added.
+
+        It returns the solution and the diagonal of the Cholesky factor, or raises ``LinAlgError``.
+        """
         count = len(kept)
         if self.band.shape[1] == len(self.band):
             matrix = self.band[np.ix_(kept, kept)]
@@ -133,7 +136,8 @@ class Gram:
                 matrix[np.arange(count - offset), np.arange(offset, count)] += values
             # NumPy and SciPy each have their own BLAS, whose idle threads would slow the other's severalfold.
             upper, solve = np.linalg.cholesky(matrix.T).T, scipy.linalg.blas.dtrsv
-            return np.apply_along_axis(lambda column: solve(upper, solve(upper, column, trans=1)), 0, right)
+            solved = np.apply_along_axis(lambda column: solve(upper, solve(upper, column, trans=1)), 0, right)
+            return solved, upper.diagonal()
         reach = max(int((np.searchsorted(kept, kept + self.reach, "right") - np.arange(count)).max()), len(diagonals))
         others = np.append(kept, np.full(reach, 2 * len(self.band)))[np.add.outer(np.arange(count), np.arange(reach))]
         places = others - self.firsts[kept, None]
@@ -143,4 +147,4 @@ class Gram:
         for offset, values in enumerate(diagonals):
             bands[: count - offset, offset] += values
         factor = scipy.linalg.cholesky_banded(bands.T, True, True, False)
-        return scipy.linalg.cho_solve_banded((factor, True), right, check_finite=False)
+        return scipy.linalg.cho_solve_banded((factor, True), right, check_finite=False), factor[0]

@@ -17,6 +17,7 @@ from ...functions._nonsmooth import Box
 from ...functions._parameters import Coefficient
 from ...splitting._image_term import require
 from ...typing import Vector
+from ._columns import as_real
 
 _ROUNDING = 1e-9  # of the largest slope: a smaller excess over a weight of zero is that of an exact minimiser
 
@@ -131,12 +132,14 @@ class Penalty(Function):
             weights.append(np.broadcast_to(form.weight, count).astype(float))
         bounds = (self._box.lower, self._box.upper) if self._box else (-np.inf, np.inf)
         ridge, lower, upper = (np.repeat(np.broadcast_to(v, size), parts).astype(float) for v in (self.ridge, *bounds))
-        tilt = np.zeros(size) if self.tilt is None else self.tilt
-        tilt = tilt.astype(complex).view(float) if is_complex else tilt.real.astype(float)
+        tilt = as_real(np.zeros(size) if self.tilt is None else self.tilt, is_complex)
         return Groups(np.repeat(np.concatenate(numbers), parts), np.concatenate(weights), ridge, tilt, lower, upper)
 
-    def conjugate(self, slope: Vector) -> tuple[float, float] | None:
-        """The largest share of a slope, up to 1, at which the conjugate is finite, and its value there."""
+    def conjugate(self, slope: Vector, touching: Vector = None) -> tuple[float, float] | None:
+        """The largest share of a slope, up to 1, at which the conjugate is finite, and its value there.
+
+        Given a point, it is the conjugate without the bounds that this point is not ``touching``.
+        """
         if self.is_norm:
             size = self.parts[0].dual_norm(slope)
             if size is not None and size < math.inf:
@@ -144,7 +147,11 @@ class Penalty(Function):
         is_complex = type(slope) is np.ndarray and np.iscomplexobj(slope) and not self.is_real
         if type(slope) is not np.ndarray or not (groups := self.in_groups(slope.size, is_complex)):
             return None
-        values = slope.astype(complex).view(float) if is_complex else slope.real.astype(float)
+        values = as_real(slope, is_complex)
+        if touching is not None:
+            at = as_real(touching, is_complex)
+            lower, upper = np.where(at > groups.lower, -np.inf, at), np.where(at < groups.upper, np.inf, at)
+            groups = groups._replace(lower=lower, upper=upper)
         pull = values - groups.tilt
         is_open = (groups.ridge == 0) & np.isinf(np.where(pull > 0, groups.upper, groups.lower))
         needs = groups.sizes(pull * is_open)

@@ -33,13 +33,13 @@ class Products(GeneralScheme):
     ) -> None:
         self._regression, self._form, self._failures, solver = regression, form, failures, PD3O()
         self._again = partial(Products, regression, form, accuracy)
-        is_transform = is_large_transform(regression)
+        self._is_transform = is_transform = is_large_transform(regression)
         self._is_single = is_transform and not failures and _suits_single_precision(regression, accuracy)
         if self._is_single:
             regression, v = regression.in_single_precision(), in_precision(v, np.dtype(np.float32))
         solver.names = [part_names("{}", proxg=regression.misfit.name, K=regression.A.name)]
         solver.prepare(Adapted(regression.penalty), [Adapted(regression.misfit)], [regression.A], v)
-        super().__init__(solver, None, [], may_be_collinear=not is_transform)
+        super().__init__(solver, None, [])
         if is_transform:  # on 24 problems of wavelets, spectra, spikes and low rank, none ended beyond the promise
             self.calibration = replace(self.calibration, gap_growth=0.1, fastest_rate=0.2, safety=2.0)
 
@@ -61,8 +61,15 @@ class Products(GeneralScheme):
         """A loss plus a norm always has one, and only that is run in single precision."""
         return "" if self._is_single else super().why_there_is_no_minimiser()
 
-    def checked(self, residuals: Residuals, accuracy: float) -> Scheme | None:
-        return self._working_sets(residuals.x) or super().checked(residuals, accuracy)
+    def checked(self, residuals: Residuals, accuracy: float, is_thorough: bool = True) -> Scheme | None:
+        """A small gap behind a known transform leaves no room for a slow direction, so the search for one is short."""
+        if successor := self._working_sets(residuals.x):
+            return successor
+        is_refuted = self._regression.is_refuted_by_gap(residuals.x, accuracy)
+        if self._is_single and is_refuted is not False:
+            return self._again(in_precision(residuals.x, np.dtype(float)), 1)
+        is_thorough = is_refuted is not False or not self._is_transform
+        return super().checked(residuals, accuracy, is_thorough) or (self if is_refuted else None)
 
 
 def is_large_transform(regression: Regression) -> bool:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pylops
@@ -12,6 +13,7 @@ from numpy.typing import NDArray
 
 from ...arrays._combination import combine, distance
 from ...arrays._vectors import dot, in_precision, is_distributed, length, locally, norm, seeded_like
+from ...driver._accuracy import ACCURACY
 from ...functions._adapters import as_proximable, stock_kind
 from ...functions._composed import Affine, Separable
 from ...functions._forms import Fidelity
@@ -27,6 +29,26 @@ from ...splitting._term import Term
 from ...typing import Vector
 from .._summands import Summand, summands
 from ._penalty import Penalty
+
+# A duality gap is in proportion to the error of x. On 24 problems of wavelets, spectra, spikes and low rank that had
+# reached the accuracy, it was at most 6 times that share of the objective.
+_GAP_PER_ACCURACY = 25.0
+_EXACT_FIT = 1e-9  # of the misfit at zero: a smaller gap is rounding, even if the minimum is smaller still
+_ROUNDED_SLOPE = 1e-12  # of the gradient at zero
+
+
+class Gap(NamedTuple):
+    """A duality gap, which is ``None`` if there is no finite one, and the sizes that it is compared with."""
+
+    size: float | None
+    objective: float
+    misfit_at_zero: float
+    slope: float  # the norm of the misfit's gradient
+
+    def is_large(self, accuracy: float) -> bool:
+        """Whether it is larger than that of a point within the accuracy would be."""
+        allowed = _GAP_PER_ACCURACY * max(accuracy, _EXACT_FIT) * self.objective + _EXACT_FIT * self.misfit_at_zero
+        return self.size is not None and self.size > allowed
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,24 +76,34 @@ class Regression:
         A = self.A.in_precision_of(in_precision(self.A.domain, np.dtype(np.float32)))
         return replace(self, A=A, misfit=_misfit(self.form, A))
 
-    def gap(self, v: Vector) -> float | None:
-        """The duality gap, at the dual point that the residual gives. ``None`` if there is no finite one."""
+    def gap(self, v: Vector, drops_far_bounds: bool = False) -> Gap:
+        """The duality gap, at the dual point that the residual gives."""
         form, prediction = self.form, self.A.matvec(v := in_precision(v, np.dtype(float)))
         r = combine(prediction, (-1, form.data))
         u = combine((form.weight, locally(lambda part: clip_magnitude(part, form.delta), r) if form.delta else r))
         slope, linear = combine((-1, self.A.rmatvec(u))), 0.0 if form.data is None else dot(u, form.data)
+        of_data, of_penalty, bound = self.misfit.value(prediction), self.penalty.value(v), None
         if isinstance(self.misfit, Ball):  # the dual is linear along u, so the largest multiple is the best
-            size = self.penalty.parts[0].dual_norm(slope) if self.penalty.is_norm else None
-            if size is None:
-                return None
-            bound = max(-linear - self.misfit.radius * norm(u), 0.0) / (size or math.inf)
-            return max(self.penalty.value(v) - bound, 0.0)
-        if not (found := self.penalty.conjugate(slope)):
-            return None
-        share, conjugate = found
-        squares = norm(combine((np.where(form.weight, form.weight, np.inf)[()] ** -0.5, u))) ** 2
-        value = self.misfit.value(prediction) + self.penalty.value(v)
-        return max(value + share**2 * squares / 2 + share * linear + conjugate, 0.0)
+            if self.penalty.is_norm and (size := self.penalty.parts[0].dual_norm(slope)) is not None:
+                bound = max(-linear - self.misfit.radius * norm(u), 0.0) / (size or math.inf)
+                bound = None if of_penalty < (1 - ACCURACY**0.5) * bound else bound  # v is then well outside the ball
+        elif found := self.penalty.conjugate(slope, v if drops_far_bounds else None):
+            share, conjugate = found
+            squares = norm(combine((np.where(form.weight, form.weight, np.inf)[()] ** -0.5, u))) ** 2
+            bound = -(share**2 * squares / 2 + share * linear + conjugate)
+        size = None if bound is None else max(of_data + of_penalty - bound, 0.0)
+        return Gap(size, of_data + abs(of_penalty), self.misfit.value(self.A.range), norm(slope))
+
+    def is_refuted_by_gap(self, v: Vector, accuracy: float) -> bool | None:
+        """Whether the gap shows that v is not within the accuracy. It is ``None`` if the gap says nothing.
+
+        A bound that is far from v makes the gap large however good v is, so such bounds are left out. The same goes for
+        a weight below the rounding of the gradient.
+        """
+        gap = self.gap(v, drops_far_bounds=True)
+        if gap.size is None or not gap.is_large(accuracy):
+            return None if gap.size is None else False
+        return gap.slope > _ROUNDED_SLOPE * self.gap(combine((0.0, v))).slope or None
 
 
 def as_regression(problem: Problem, like: Vector) -> Regression:

@@ -30,8 +30,12 @@ def sparse_route(request: Request) -> Plan:
         with suppress(Unknown):
             form = Coordinates(regression, is_complex)
 
-    def details(v: Vector) -> dict[str, Any]:
-        return {"gap": regression.gap(v), "parts": tuple(regression.parts(v)) if count > 1 else None}
+    def details(v: Vector, converged: bool) -> dict[str, Any]:
+        # A run ends beside a large gap only if that comes from a far bound or from rounding. It then says nothing of v.
+        gap = regression.gap(v)
+        gap = regression.gap(v, drops_far_bounds=True) if converged and gap.is_large(request.accuracy) else gap
+        size = None if converged and gap.is_large(request.accuracy) else gap.size
+        return {"gap": size, "parts": tuple(regression.parts(v)) if count > 1 else None}
 
     scheme = _first_scheme(regression, form, request.accuracy, v.astype(complex) if is_complex else v)
     return Plan(scheme, lambda v: combine(*regression.parts(v)), details=details)
