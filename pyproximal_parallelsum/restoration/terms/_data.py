@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from ...arrays._combination import distance
 from ...arrays._pool import run_over
 from ...arrays._sketch import sketch
-from ...arrays._vectors import norm
+from ...arrays._vectors import epsilon, norm
 from ...functions._parameters import Coefficient
 from ...kernels._losses import ascend
 from ...splitting._steps import balanced
@@ -63,7 +63,9 @@ class DataTerm(Term):
         stripes_move, stripes_dual = self._stripes.review() if self._stripes else (0.0, 0.0)
         window.report(dual=_STRIPES_DUAL * stripes_dual * self._mean_column)
         if window.adapts:
-            of_x = math.hypot(norm(sketch(window.move, self._columns)), stripes_move / math.sqrt(self._scale))
+            # An x that rests counts as moving by its rounding, or a dual that still moves would raise its step for ever.
+            rounding = epsilon(window.move) * self._problem.size * math.sqrt(self._mean_column * window.move.size)
+            of_x = math.hypot(norm(sketch(window.move, self._columns)), stripes_move / math.sqrt(self._scale), rounding)
             old_u, self._old_u = self._old_u, sketch(self._u, self._rows)
             least = min(self._least_scale(window.iterations), self._scale)
             self._scale = max(balanced(self._scale, self._bias * distance(self._old_u, old_u), of_x), least)
