@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import everyday_families as everyday
+import hard_families as hard
 import image_families as images
 import numpy as np
 import references
@@ -95,15 +96,43 @@ def image_score(family, seed, rng, with_error):
     return Score(iterations, converged, error, distance, "a long run")
 
 
+def uneven_image_score(family, seed, rng, with_error):
+    """The objective hardly sees a weak part of the picture, so only the distance counts."""
+    found = image_score(family, seed, rng, with_error)
+    return found._replace(error=found.distance)
+
+
 def solve_score(family, seed, rng, with_error):
     call, state = family(seed, rng)
     x, iterations, converged = _run(call, **({} if with_error else {"niter": 6000}))
     if not with_error:
         return Score(iterations, converged)
+    return _score_of_stated(family, seed, x, iterations, converged, state)
+
+
+def _score_of_stated(family, seed, x, iterations, converged, state):
     target = _stored(family, seed, lambda: references.minimiser(state()))
     x = x.view(float) if np.iscomplexobj(x) else x  # CVXPY is given the real and imaginary parts in turn
     promise = PROMISE * max(np.ptp(target), 1e-3 * abs(target).max(), _ZERO * (not x.any()))
     return Score(iterations, converged, *_against_cvxpy(x, target, promise, state))
+
+
+def hard_score(family, seed, rng, with_error):
+    """A problem with no minimiser counts as ended, and right, if the warning names the reason."""
+    call, answer = family(seed, rng)
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        x, iterations, converged = _run(call, niter=20_000)
+    if not with_error:
+        return Score(iterations, converged)
+    claims = [word for word in ("infeasible", "unbounded") for each in seen if word in str(each.message)]
+    if isinstance(target := answer(), str) or claims:
+        error = 0.0 if isinstance(target, str) and claims == [target] else np.inf
+        return Score(iterations, converged or bool(claims), error, error, "construction")
+    if isinstance(target, tuple):
+        return _score_of_stated(family, seed, x, iterations, converged, answer)
+    error = rms(x - target) / (PROMISE * max(np.ptp(target.real), 1e-3 * abs(target).max()))
+    return Score(iterations, converged, error, error, "construction")
 
 
 def long_run_score(family, seed, rng, with_error):
@@ -158,6 +187,13 @@ SECTIONS = {
         | {solves.many_unknowns: 30, solves.unlike_problems: 54, solves.sums_of_parallel_sums: 22}
         | {solves.iterative_proxes: 18, sparse.sparse_regressions: 60, sparse.sparse_transforms: 20},
     ),
+    "hard": (
+        hard_score,
+        {hard.polynomial_features: 80, hard.calendar_times: 75, hard.smooth_kernels: 15, hard.uneven_weights: 80}
+        | {hard.weak_bands: 70, hard.no_minimiser: 70},
+    ),
+    "uneven images": (uneven_image_score, {hard.uneven_images: 50}),
+    "supports": (image_score, {hard.supports_with_terms: 60}),
     "large sparse": (long_run_score, {sparse.large_transforms: 24}),
     "everyday": (
         image_score,

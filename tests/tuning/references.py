@@ -22,7 +22,10 @@ def _stated_function(g, u, constraints):
         return 0
     if isinstance(g, pyproximal.L21):
         return g.sigma * cp.sum(cp.norm(cp.reshape(u, (g.ndim, -1), order="C"), 2, axis=0))
-    return g.sigma * (cp.norm1(u) if isinstance(g, pyproximal.L1) else cp.sum_squares(u) / 2)
+    is_norm = isinstance(g, pyproximal.L1)
+    centre = g.g if is_norm else g.b
+    u = u if centre is None else u - np.ravel(centre)
+    return cp.sum(cp.multiply(np.ravel(g.sigma), cp.abs(u) if is_norm else cp.square(u) / 2))
 
 
 def stated_image_problem(call):
@@ -32,6 +35,7 @@ def stated_image_problem(call):
     (*arguments, weight), shown = call.args, ...
     if call.func is pps.reconstruct:
         Op, b, shape = arguments
+        Op = np.eye(b.size) if Op is None else Op
         matrix = Op if isinstance(Op, np.ndarray) else Op.tosparse() if type(Op) is pps.Projector else Op.todense()
     elif len(arguments) == 2:
         b, psf = arguments
@@ -49,7 +53,8 @@ def stated_image_problem(call):
         b, weight, options.pop("model"), matrix, shape, solves=False, **options
     ).stated
     for factor, term in own:
-        cost = cost + factor * _stated_function(term[0], term[1].todense() @ x, constraints)
+        g, u = (term[0], scipy.sparse.csr_array(term[1].todense()) @ x) if isinstance(term, tuple) else (term, x)
+        cost = cost + factor * _stated_function(g, u, constraints)
     if support is not None:
         margins = [((n - m) // 2, (n - m + 1) // 2) for n, m in zip(shape, support.shape, strict=True)]
         constraints.append(x[~np.pad(support, margins, "edge").ravel()] == 0)
