@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..arrays._combination import combine
-from ..arrays._vectors import norm, seeded_like
+from ..arrays._vectors import norm, probed_diagonal, seeded_like
 from ..driver._diagnostics import check_adjoints
 from ..functions._adapters import Adapted
 from ..functions._arrangement import Shape, check_space
@@ -78,6 +78,19 @@ class UserTerm:
         """Whether a constant that is added to x can change it."""
         term = self.fitted(_DOUBLE)
         return norm(term.K.matvec(term.L.matvec(1 + term.L.domain))) > 1e-10 * self.norms.KL * term.L.domain.size**0.5
+
+    def forces(self, x: NDArray, extent: float) -> NDArray | float:
+        """The size of its gradient at each pixel, if that pixel is ``extent`` away from x. A constraint has none."""
+        if "forces" not in self._measured:
+            term, self._measured["forces"] = self.fitted(_DOUBLE), 0.0
+            u = term.K.matvec(combine(term.L.matvec(self.channels.join(x).ravel()), (-1, term.r)))
+            move = extent * self.norms.KL * np.sign(seeded_like(u.real, seed=4))
+            slopes = [None if term.g.violation(v) else subgradient_near(term.g, v, 1.0) for v in (u + move, u - move)]
+            if all(slope is not None for slope in slopes):
+                sizes = np.maximum(*map(abs, slopes)) / self.norms.KL
+                forces = probed_diagonal(lambda p: term.L.rmatvec(term.K.rmatvec(p)), sizes, u)
+                self._measured["forces"] = self.channels.spread(forces.reshape(self.channels.shape))
+        return self.weight * self._measured["forces"]  # type: ignore[no-any-return]
 
     def gradient(self, x: NDArray, noise: float) -> float:
         """The RMS of its gradient at an image with this much noise. It is 0 for a constraint, which has none."""

@@ -19,6 +19,7 @@ from ._penalty import Penalty
 from ._precision import working_precision
 from ._problem import ImageProblem
 from ._user_term import UserTerm
+from ._weakness import weakness
 from .terms._stripes import StripeSteps
 
 AnyEngine = TypeVar("AnyEngine", FusedEngine, SpectralEngine)
@@ -51,6 +52,8 @@ class WorkingProblem:
         #: Duals of a smaller norm are rounding.
         self.negligible_dual = max(1e-3 * min(weights), 1e-13 * gradient * self.size / self.variation)
         span, magnitudes = max(self.size, abs(x).max()) / self.variation, (self.size, gradient, abs(loss.data).max())
+        self.weakness = weakness(problem, self.variation, x)
+        accuracy = accuracy if self.weakness is None else 0.0  # single precision would round a weak pixel's moves away
         self.dtype = working_precision(accuracy, self.penalty.form.ndim, span, True, (*magnitudes, *weights))
         self.x = x.astype(self.dtype)
         is_complex = np.iscomplexobj(loss.data) or np.iscomplexobj(source.row_sums) or channels.is_complex

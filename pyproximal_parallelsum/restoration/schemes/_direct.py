@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...arrays._combination import combine, distance
+from ...arrays._vectors import norm
 from ...driver._accuracy import Residuals
 from ...engines._fused import FusedEngine
 from ...engines._spectral import SpectralEngine
@@ -17,6 +18,7 @@ from .._duality import duality_gap, feasible_slope
 from .._loss import Absolute, Counting, Huber
 from .._precision import working_precision
 from .._rescaled import Rescaled
+from .._weakness import weakness
 from .._working import AnyEngine
 from ._scheme import ImageScheme
 
@@ -47,7 +49,21 @@ class DirectScheme(ImageScheme):
         is_unusual = weights[0] > _LARGE_WEIGHT or (self.form.model != "tv" and weights[1] < _CHEAP_RATIO * weights[0])
         self.calibration = replace(self.calibration, safety=safety * (1 + is_unusual))
         span = max(rescaled.span, abs(np.clip(0, *rescaled.bounds)))
-        self.dtype = working_precision(rescaled.accuracy, self.form.ndim, span, is_revocable=False)
+        self._weakness = self._sample_weakness()
+        self.ends_when_level &= self._weakness is None
+        accuracy = rescaled.accuracy if self._weakness is None else 0.0  # a weak pixel's moves would be rounded away
+        self.dtype = working_precision(accuracy, self.form.ndim, span, is_revocable=False)
+
+    def _sample_weakness(self) -> NDArray | None:
+        """Only a pixel with both a small data weight and a small factor on its penalty can be weakly held."""
+        if self.problem.loss.weight is None or self.penalty.map is None:
+            return None
+        field = weakness(self.problem, self.rescaled.unit)
+        sample = self.sample_solution(np.broadcast_to(1.0, self.form.shape) if field is None else field)
+        return sample if sample.max() > 1 else None
+
+    def _rms_of_gradient(self, sample: NDArray) -> float:
+        return norm(sample if self._weakness is None else sample * self._weakness) / math.sqrt(sample.size)
 
     def _new_engine(self, kind: type[AnyEngine], **extra: Any) -> AnyEngine:
         """One that holds the problem, and x at its start."""

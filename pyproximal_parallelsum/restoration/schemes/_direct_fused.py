@@ -88,7 +88,7 @@ class DirectFused(DirectScheme):
             tau = max(tau, self._tau / 2)  # a hot pixel under Poisson's loss needs the long first steps
             tau = max(tau, min(2 * self._tau, self._natural_step)) if drifting > self.rescaled.accuracy**2 else tau
             self._tau = max(tau, LEAST_STEP * self._natural_step / self.iterations)
-        dual = max(norm(gradient) / math.sqrt(x.size), report.dual)
+        dual = max(self._rms_of_gradient(gradient), report.dual)
         return self._residuals(x, report.duals, report.primal, dual, drifting)
 
     def _drifting(self, gradient: NDArray) -> float:

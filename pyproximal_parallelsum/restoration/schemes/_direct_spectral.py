@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from ...arrays._vectors import norm
 from ...driver._accuracy import Calibration, Residuals
 from ...engines._spectral import SpectralEngine
 from .._rescaled import Rescaled
@@ -57,4 +56,4 @@ class DirectSpectral(DirectScheme):
         duals = self._sample(self.engine.variable("p"))
         if not self._fit:
             return self._residuals(x, duals)
-        return self._residuals(x, duals, primal, norm(self._move_to(x)) * loss_penalty / (relaxed_count * x.size**0.5))
+        return self._residuals(x, duals, primal, self._rms_of_gradient(self._move_to(x)) * loss_penalty / relaxed_count)

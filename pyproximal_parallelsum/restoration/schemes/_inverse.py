@@ -57,8 +57,8 @@ class InverseScheme(ImageScheme):
         self._users = [term for term in step.terms if isinstance(term, UserDual) and term.user in working.terms]
         self.name, self.most_iterations, self.form = step.name, step.most_iterations, working.penalty.form
         self.calibration = step.calibrated()
-        # The objective leaves out constraints, so it can be level while they are broken.
-        self.ends_when_level &= not any(term.is_constraint for term in self._users)
+        # The objective can be level while constraints, which it leaves out, are broken, or while weak pixels are wrong.
+        self.ends_when_level &= working.weakness is None and not any(term.is_constraint for term in self._users)
         self._pin = pin_heap(working.x.nbytes * (1 + working.channels.is_complex))
 
     def _iterate(self, most: int) -> int:
@@ -125,7 +125,7 @@ class InverseScheme(ImageScheme):
         return parts
 
     def determines_x(self) -> bool:
-        return not self._users and self._working.source.determines_x
+        return not self._users and self._working.weakness is None and self._working.source.determines_x
 
     @cached_property
     def _certificates(self) -> Certificates:

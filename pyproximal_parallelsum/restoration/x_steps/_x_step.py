@@ -83,6 +83,7 @@ class XStep(ABC):
         def rms_of_gradient(field: NDArray) -> float:
             if sizes is not None:  # they are 0 outside the support
                 field = np.divide(field, sizes, np.zeros(field.shape, field.dtype), where=sizes > 0)
+            field = field if self.problem.weakness is None else field * self.problem.weakness
             shown = field[self._shown].ravel()
             return norm(shown) / shown.size**0.5 / step
 

@@ -1,0 +1,37 @@
+"""Find the pixels that every term of an image problem holds far more weakly than is usual.
+
+The stopping rule compares the gradient that is left with the regularisation weight. That misses a pixel at which all
+weights are a million times smaller, since its gradient is tiny however wrong it is. So the schemes multiply the
+gradient at such a pixel by its *weakness*: the usual force over the largest that the terms can exert on this pixel.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..arrays._vectors import probed_diagonal
+from ..driver._accuracy import WEAKLY_HELD
+from ._problem import ImageProblem
+
+
+def weakness(problem: ImageProblem, extent: float, x: NDArray | None = None) -> NDArray | None:
+    """For an image of this range, or ``None`` if no pixel is weakly held. A user's terms are measured near x."""
+    penalty, channels = problem.penalty.normalised(), problem.channels
+    usual = 0.0 if penalty.is_zero else min(penalty.weights)
+    if usual and (penalty.map is None or penalty.map.min() >= WEAKLY_HELD):
+        return None
+    force = 0.0 if x is None else sum(term.forces(x, extent) for term in problem.user_terms)
+    if usual and penalty.map is not None:  # a pixel also takes part in the differences of those before it
+        shifted = (np.roll(penalty.map, 1, axis) for axis in range(-penalty.form.ndim, 0))
+        force = force + usual * np.maximum.reduce([penalty.map, *shifted])
+    usual = usual or float(np.mean(np.square(force))) ** 0.5
+    force = force + (extent * problem.prior.weight if problem.prior else 0.0)
+    if np.min(force) >= WEAKLY_HELD * usual:
+        return None
+    loss = problem.loss
+    curvature = loss.curvature(extent) * (1.0 if loss.weight is None else loss.weight / loss.typical_weight)
+    if problem.has_operator:
+        force = force + extent * probed_diagonal(problem.operator.adjoint, curvature, 0 * problem.operator.row_sums)
+    else:
+        force = force + extent * channels.spread(np.broadcast_to(curvature, channels.shape))
+    is_weak = (force > 0) & (force < WEAKLY_HELD * usual) & (True if problem.support is None else problem.support > 0)
+    return np.divide(usual, force, np.ones(force.shape), where=is_weak) if is_weak.any() else None
