@@ -17,7 +17,8 @@ from ..arrays._combination import distance
 from ..arrays._vectors import length, norm
 
 ACCURACY = 4e-4
-# An unknown counts as weakly held if the curvature at it is under this share of the usual one. It is then measured apart.
+# An unknown is weakly held, and measured apart, if the curvature at it is under this share of the usual one. The error
+# that a firmer one can hide is within the safety factors of the rule, on the corpus's families with uneven weights.
 WEAKLY_HELD = 1 / 30
 _WINDOW = 0.72
 _SLOWEST_RATE = 0.98  # a distance that shrinks by less when k doubles would sum to no finite error

@@ -65,7 +65,7 @@ class Clock(event.Listener):
 
     def status(self) -> tuple[str, float]:
         """A few words, and the share of the way from an error of a whole range to the target, on a log scale."""
-        if self._compilations or self.activity != "solving" or not (self.target > 0 and 0 < self.error < math.inf):
+        if self._compilations or self.activity != "solving" or not (self.target > 0 and 0 < self.error < 1):
             return "compiling" if self._compilations else self.activity, 0.0
         share = math.log(self.error) / math.log(min(self.target, 0.5))
         return f"solving: error {self.error:.1e}, target {self.target:.1e}", min(max(share, 0.0), 1.0)

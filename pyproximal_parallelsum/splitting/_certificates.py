@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..arrays._combination import combine
-from ..arrays._vectors import dot, norm
+from ..arrays._vectors import dot, epsilon, is_distributed, norm, probed_diagonal
 from ..functions._function import Function
 from ._problem import Problem
 from ._term import Term
@@ -34,6 +34,15 @@ def _pull(term: Term, x: NDArray) -> tuple[float, NDArray | None]:
         return 0.0, None
     gain = term.K.norm() * term.L.norm() or 1.0
     return norm(excess) / gain, combine((gain**-2, term.L.rmatvec(term.K.rmatvec(excess))))
+
+
+def _distance_by_rows(term: Term, x: NDArray) -> float:
+    """How far x must move to mend each row of a constraint alone. A faint row needs far more than the norm suggests."""
+    excess = _excess(term.g, term.K.matvec(combine(term.L.matvec(x), (-1, term.r))))
+    if excess is None or is_distributed(x):
+        return 0.0
+    rows = probed_diagonal(lambda v: term.K.matvec(term.L.matvec(v)), 1.0, x) ** 0.5
+    return norm(excess / np.where(rows > 10 * epsilon(x) * rows.max(), rows, np.inf))
 
 
 class Certificates:
@@ -61,15 +70,18 @@ class Certificates:
     def _contradiction(self, steps: int) -> str:
         """It minimises the squared distances from all constraints, by accelerated gradient steps with restarts."""
         x = ahead = self._x
-        momentum = 0
+        momentum, by_rows = 0, 0.0
         for _ in range(steps):
             distances, gradient = self._gradient(ahead)
             apart, size = math.hypot(*distances.values()), norm(ahead)
             if gradient is None or apart <= size / _ABSURD**0.5:
                 break
             # The sum is convex and 0 at a feasible point, which is thus at least this far away.
-            if apart**2 / 2 > _ABSURD * (size + apart) * norm(gradient):
-                return f"the problem is infeasible: no x meets the constraints of {' and '.join(distances)}"
+            nearest = apart**2 / 2 / norm(gradient) if norm(gradient) else math.inf
+            if nearest > _ABSURD * (size + apart):
+                by_rows = by_rows or sum(_distance_by_rows(term, ahead) for term in self._problem.terms if term.plain)
+                if nearest > _ABSURD * by_rows:
+                    return f"the problem is infeasible: no x meets the constraints of {' and '.join(distances)}"
             new = combine(ahead, (-1 / (1 + len(self._pulls)), gradient))
             move = combine(new, (-1, x))
             momentum = 0 if dot(gradient, move) > 0 else momentum + 1

@@ -54,6 +54,12 @@ def test_a_run_ends_at_the_limit_and_gives_its_error(call, now):
     assert not result.converged and rms(result.x - CALLS[call]()) < 1
 
 
+def test_an_estimate_beyond_the_whole_range_is_not_quoted(now, monkeypatch):
+    monkeypatch.setattr(SchemeSolver, "error", 1e6)
+    with pytest.warns(pps.ConvergenceWarning, match="the estimated error is not known"):
+        CALLS["denoise"](time_limit=20, tol=1e-12)
+
+
 @pytest.mark.parametrize("limit", [1e6, np.inf])
 @pytest.mark.parametrize("call", CALLS)
 def test_a_limit_that_is_not_reached_changes_nothing(call, limit):

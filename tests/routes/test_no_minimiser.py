@@ -60,3 +60,28 @@ def test_a_far_or_lone_minimiser_is_not_denied(args, z):
         warnings.simplefilter("always")
         pps.solve(*args, ZERO, z=z, tol=1e-9, niter=3000)
     assert not [each for each in seen if "infeasible" in str(each.message) or "unbounded" in str(each.message)]
+
+
+@pytest.mark.parametrize(("strong", "faint"), [(1e8, 1e-3), (1.0, 1e-12), (1e12, 1.0)])
+def test_a_faint_row_is_no_contradiction(strong, faint):
+    rows = pp.Box(np.array([0, faint]), np.array([0, np.inf]))
+    x = pps.solve(pp.L2(), rows, np.array([[strong, strong], [0, faint]]), np.zeros(2))
+    np.testing.assert_allclose(x, [-1, 1], atol=1e-5)
+
+
+def test_a_row_of_zeros_is_one():
+    with pytest.warns(pps.ConvergenceWarning, match="infeasible"):
+        pps.solve(pp.L2(), pp.Box(1, 1), np.r_[WIDE, 0 * ONES], ZERO)
+
+
+def test_a_linear_term_that_wins_where_the_data_see_nothing():
+    with pytest.warns(pps.ConvergenceWarning, match="unbounded"):
+        result = pps.solve(pp.L1(), pp.L2(b=np.ones(1)), ONES[:, :2], ZERO[:2], z=np.array([2.0, -2]), full_output=True)
+    assert not result.converged
+
+
+def test_a_ball_out_of_reach_has_no_gap():
+    rng = np.random.default_rng(0)
+    ball, A = pp.EuclideanBall(rng.standard_normal(3000), 1.0), rng.standard_normal((3000, 300))
+    with pytest.warns(pps.ConvergenceWarning, match="infeasible"):
+        assert pps.solve(pp.L1(), ball, A, np.zeros(300), full_output=True).gap is None

@@ -28,7 +28,7 @@ from references import PROMISE
 import pyproximal_parallelsum as pps
 
 STORE = Path(__file__).parent / "__pycache__"
-HELD_OUT, FRESH = 1000, 200_000
+HELD_OUT, FRESH = 1000, 300_000
 _MOST_FOR_CVXPY = 2500  # pixels
 _ZERO = 1e-3  # a range for a minimiser of zeros, which CVXPY only comes near
 _BEYOND_CVXPY = ("outliers", "flat_ground")  # their values are twelve decades apart
@@ -168,7 +168,7 @@ def weight_score(family, seed, rng, _):
     return Score(0, True, rms(call(tol=2e-3, niter=500) - truth))
 
 
-#: Each section's measure, and its families with their numbers of seeds. The first three have 1000 together.
+#: Each section's measure, and its families with their numbers of seeds.
 SECTIONS = {
     "denoise": (
         image_score,
@@ -183,7 +183,7 @@ SECTIONS = {
     ),
     "solve": (
         solve_score,
-        {solves.trends: 31, solves.collinear: 45, solves.badly_scaled: 45, solves.weakly_determined: 45}
+        {solves.trends: 32, solves.collinear: 46, solves.badly_scaled: 44, solves.weakly_determined: 44}
         | {solves.many_unknowns: 30, solves.unlike_problems: 54, solves.sums_of_parallel_sums: 22}
         | {solves.iterative_proxes: 18, sparse.sparse_regressions: 60, sparse.sparse_transforms: 20},
     ),
@@ -207,6 +207,9 @@ SECTIONS = {
     ),
 }
 FAMILIES = {f.__name__: (measure, f, count) for measure, counts in SECTIONS.values() for f, count in counts.items()}
+#: The promise is counted on 1000 problems: half the seeds of the ordinary sections, and all those of the hard ones.
+ORDINARY, HARD = ("denoise", "inverse", "solve"), ("hard", "uneven images", "supports")
+COUNTED = ORDINARY + HARD
 
 
 def score(name, seed, with_error=True):
@@ -218,3 +221,8 @@ def score(name, seed, with_error=True):
 
 def seeds(name, first, repeats=1):
     return range(first, first + repeats * FAMILIES[name][2])
+
+
+def counted_seeds(name, first):
+    every, family = seeds(name, first), FAMILIES[name][1]
+    return every[: len(every) // 2] if any(family in SECTIONS[section][1] for section in ORDINARY) else every

@@ -44,7 +44,9 @@ def polynomial_features(seed, rng):
         load = [datasets.load_breast_cancer, datasets.load_wine, partial(datasets.load_diabetes, scaled=False)]
         X, y = load[seed % 4 - 1](return_X_y=True)
     else:
-        X = 10 ** rng.uniform(-2, 3, 20) * np.exp(0.3 * (rng.standard_normal((300, 20)) + rng.standard_normal((300, 1))))
+        X = 10 ** rng.uniform(-2, 3, 20) * np.exp(
+            0.3 * (rng.standard_normal((300, 20)) + rng.standard_normal((300, 1)))
+        )
         y = np.sin(X[:, 0] / X[:, 0].mean()) + np.log(X[:, 1]) + 0.1 * rng.standard_normal(300)
     count, degree = [(4, 2), (8, 2), (30, 2), (5, 3)][rng.integers(4)]
     A = PolynomialFeatures(degree).fit_transform(X[:, rng.permutation(X.shape[1])[:count]])
@@ -141,9 +143,9 @@ def uneven_weights(seed, rng):
         answer = (is_seen * s.max() * other + s * b) / (is_seen * s.max() + s)
         return partial(pps.solve, None, terms, operators, x0), lambda: answer
     if kind == 5:
-        return partial(pps.solve, None, [data, pp.L1(weight * s, g=0.5)], None, x0), lambda: (
-            0.5 + np.sign(b - 0.5) * np.maximum(abs(b - 0.5) - weight, 0)
-        )
+        return partial(
+            pps.solve, None, [data, pp.L1(weight * s, g=0.5)], None, x0
+        ), lambda: 0.5 + np.sign(b - 0.5) * np.maximum(abs(b - 0.5) - weight, 0)
     # Short traces, each with a weight of its own, under total variation or behind a blur.
     shape = size // 20, 20
     s, w = np.repeat(s[::20], 20), cp.Variable(size)
@@ -202,14 +204,23 @@ def no_minimiser(seed, rng):
         z, squares = -margin * np.ones(columns), cp.sum_squares(A @ x - b) / 2
         penalties = [[pp.L1(units)], [pp.L1(units), pp.Box(0)], [pp.L21(1, units)]][kind]
         call = partial(_least_squares(rng, A, units * b, penalties), z=units * z)
-        return call, lambda: (units * x, squares + cp.norm1(x) + z @ x, [x >= 0] * (kind == 1)) if has_one else "unbounded"
+        return (
+            call,
+            lambda: (units * x, squares + cp.norm1(x) + z @ x, [x >= 0] * (kind == 1)) if has_one else "unbounded",
+        )
     # The nearest point of A's image of the unit box to a far b is at this distance.
     A, b = A * 10 ** rng.uniform(-1, 1, (rows, 1)), 30 * columns * b / np.linalg.norm(b)
     norm = [cp.norm2, cp.norm_inf][kind - 3]
     reach = oracles.solve(norm(A @ x - b), [cp.abs(x) <= 1]) / margin
     near = [pp.EuclideanBall(units * b, units * reach), pp.Box(units * (b - reach), units * (b + reach))][kind - 3]
-    call, x = partial(pps.solve, pp.Box(-units, units), [near, pp.L2()], [A, None], np.zeros(columns)), cp.Variable(columns)
-    return call, lambda: (units * x, cp.sum_squares(x), [norm(A @ x - b) <= reach, cp.abs(x) <= 1]) if has_one else "infeasible"
+    call, x = (
+        partial(pps.solve, pp.Box(-units, units), [near, pp.L2()], [A, None], np.zeros(columns)),
+        cp.Variable(columns),
+    )
+    return (
+        call,
+        lambda: (units * x, cp.sum_squares(x), [norm(A @ x - b) <= reach, cp.abs(x) <= 1]) if has_one else "infeasible",
+    )
 
 
 def uneven_images(seed, rng):
@@ -230,7 +241,9 @@ def uneven_images(seed, rng):
         psf, options = blur(rng), {"data_weight": s, "weight_map": s, "boundary": "reflect"}
         return partial(pps.deconvolve, noisy(ndimage.convolve(clean, psf), 3, rng), psf, weight / 10, **options), ...
     if kind == 4:
-        return partial(pps.reconstruct, mask, mask @ b.ravel(), dims, weight, model=pp.L1(s.ravel(), prior.ravel())), ...
+        return partial(
+            pps.reconstruct, mask, mask @ b.ravel(), dims, weight, model=pp.L1(s.ravel(), prior.ravel())
+        ), ...
     Op, term = pylops.Diagonal(s.ravel() ** 0.5), (pp.L1(s.ravel()), pylops.FirstDerivative(dims, 1, kind="forward"))
     return partial(pps.reconstruct, Op, Op @ b.ravel(), dims, weight, model=term), ...
 

@@ -28,8 +28,9 @@ def _one(family, without, with_error, seed):
     with rules.switched_off(without) if without else nullcontext():
         try:
             return corpus.score(family, seed, with_error)
-        except (ArithmeticError, pps.DivergenceError):
+        except (ArithmeticError, pps.DivergenceError) as error:
             if not without:
+                error.add_note(f"on seed {seed} of {family}")
                 raise
             return corpus.Score(6000, False, np.inf)
 
@@ -49,8 +50,9 @@ def families(names):
 def promise(arguments):
     """Count the runs that keep the promise."""
     total = Counter()
-    for family in families(arguments.names or ["denoise", "inverse", "solve"]):
-        found = dict(zip(seeds := corpus.seeds(family, arguments.first), scores(family, seeds), strict=True))
+    for family in families(arguments.names or corpus.COUNTED):
+        seeds = corpus.counted_seeds(family, arguments.first)
+        found = dict(zip(seeds, scores(family, seeds), strict=True))
         ended = [score for score in found.values() if score.converged]
         counts = Counter(problems=len(found), converged=len(ended))
         counts["against CVXPY"] = sum(score.judge == "CVXPY" for score in found.values())
@@ -58,8 +60,9 @@ def promise(arguments):
         counts["within twice tol"] = sum(1 < score.distance <= 2 for score in ended)
         counts["by the objective"] = sum(score.error <= 2 < score.distance for score in ended)
         wrong = {seed: round(float(s.error), 1) for seed, s in found.items() if s.converged and s.error > 2}
-        counts["wrong"] = len(wrong)
-        print(f"{family}: {dict(counts)}", wrong or "", flush=True)
+        warned = [seed for seed, score in found.items() if not score.converged]
+        counts["wrong"], counts["warned"] = len(wrong), len(warned)
+        print(f"{family}: {dict(counts)}", wrong or "", warned or "", flush=True)
         total.update(counts)
     print(f"all: {dict(total)}")
 

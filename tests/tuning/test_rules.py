@@ -10,7 +10,8 @@ import rules
 import pyproximal_parallelsum as pps
 
 pytestmark = pytest.mark.slow
-PROMISED = [family.__name__ for section in ("denoise", "inverse", "solve") for family in corpus.SECTIONS[section][1]]
+PROMISED = [family.__name__ for section in corpus.ORDINARY for family in corpus.SECTIONS[section][1]]
+HARD = [family.__name__ for section in corpus.HARD for family in corpus.SECTIONS[section][1]]
 CHEAP = [
     "schedule of TV",
     "larger theta for a sharp PSF",
@@ -21,7 +22,7 @@ CHEAP = [
 
 
 def test_the_count_of_the_manual_is_of_a_thousand_problems():
-    assert sum(len(corpus.seeds(family, 0)) for family in PROMISED) == 1000
+    assert [sum(len(corpus.counted_seeds(family, 0)) for family in half) for half in (PROMISED, HARD)] == [500, 500]
 
 
 @pytest.mark.parametrize("family", PROMISED)
@@ -29,6 +30,13 @@ def test_a_tenth_of_each_family_keeps_the_promise(family):
     seeds = corpus.seeds(family, corpus.HELD_OUT)
     scores = [corpus.score(family, seed) for seed in seeds[: max(len(seeds) // 10, 2)]]
     assert all(score.converged and score.error <= 2 for score in scores)
+
+
+@pytest.mark.parametrize("family", HARD)
+def test_no_hard_problem_is_wrong_and_few_warn(family):
+    scores = [corpus.score(family, seed) for seed in corpus.seeds(family, corpus.HELD_OUT)[:4]]
+    errors = [score.error for score in scores if score.converged]
+    assert len(errors) >= 3 and max(errors) <= 2
 
 
 @pytest.mark.parametrize("name", rules.RULES)

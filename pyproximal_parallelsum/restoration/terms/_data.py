@@ -63,7 +63,7 @@ class DataTerm(Term):
         stripes_move, stripes_dual = self._stripes.review() if self._stripes else (0.0, 0.0)
         window.report(dual=_STRIPES_DUAL * stripes_dual * self._mean_column)
         if window.adapts:
-            # An x that rests counts as moving by its rounding, or a dual that still moves would raise its step for ever.
+            # An x at rest counts as moving by its rounding, or a dual that still moves would raise its step for ever.
             rounding = epsilon(window.move) * self._problem.size * math.sqrt(self._mean_column * window.move.size)
             of_x = math.hypot(norm(sketch(window.move, self._columns)), stripes_move / math.sqrt(self._scale), rounding)
             old_u, self._old_u = self._old_u, sketch(self._u, self._rows)

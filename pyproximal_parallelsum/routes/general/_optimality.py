@@ -22,8 +22,8 @@ _LEAST_BUDGET, _FEWEST_NEWTON_STEPS = 2000, 10
 # Without a factorisation the check costs this share of the run, or at least so much. With less, it missed nearly equal
 # columns among a thousand.
 _CHECK_SHARE, _LEAST_CHECK = 0.1, 60
-# A check that leads far away, to a worse point, shows that x or the multipliers are still rough. The run goes on, unless
-# that has happened so often, as it does for ever with a function that is not convex.
+# A check that leads far away, to a worse point, shows that x or the multipliers are still rough. The run goes on,
+# unless that has happened so often, as it does for ever with a function that is not convex.
 _MOST_DOUBTS = 3
 _HALVINGS = 16  # a Newton step along nearly dependent columns has been 500 times too long
 

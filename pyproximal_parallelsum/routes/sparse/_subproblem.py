@@ -174,7 +174,9 @@ class ActiveSet(_Subproblem):
             residual = residual + self._image(direction)
             noise = self._rounding + ROUNDING * float(np.linalg.norm(self._norms * x))
             is_short = np.linalg.norm(scaled) * ROUNDING <= self._rounding + ROUNDING * noise
-            is_whole &= is_short if self._largest == 1 else product is None or np.linalg.norm(self._image(direction)) <= noise
+            is_whole &= (
+                is_short if self._largest == 1 else product is None or np.linalg.norm(self._image(direction)) <= noise
+            )
         if self._freed >= 0:  # a group that falls back at once was freed by rounding, and is not tried again for now
             self._refused &= not groups.is_free(x)[groups.numbers == self._freed].any()
             self._freed = -1
