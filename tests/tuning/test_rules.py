@@ -80,7 +80,15 @@ def test_a_dual_that_never_moves_leaves_the_steps_finite():
 
 
 @pytest.mark.parametrize(
-    ("family", "seed"), [("masks", 100_031), ("masks", 100_043), ("trends", 100_028), ("many_unknowns", 100_014)]
+    ("family", "seed"),
+    [
+        ("masks", 100_031),
+        ("masks", 100_043),
+        ("trends", 100_028),
+        ("many_unknowns", 100_014),
+        ("no_minimiser", 2014),
+        ("no_minimiser", 2249),
+    ],
 )
 def test_the_hardest_problems_of_their_families(family, seed):
     score = corpus.score(family, seed)

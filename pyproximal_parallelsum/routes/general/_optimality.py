@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...arrays._combination import distance
-from ...arrays._vectors import is_distributed
+from ...arrays._vectors import is_distributed, norm
 from ...driver._accuracy import Residuals
 from ...driver._clock import current_clock
 from ._hessian import Hessian, least_cost
@@ -84,6 +84,10 @@ class OptimalityCheck:
             method.descend()
         self._next_attempt = max(solver.iiter + max(method.spent, solver.iiter), _FEWEST_NEWTON_STEPS * hessian.cost)
         self._effort *= 2 if method.spent > budget > 0 else 1
+        if self.is_finished:  # it also comes to rest between constraints that contradict each other
+            x = lagrangian.x(method.v)
+            outside = solver.problem.infeasibility(x, lagrangian.splits(method.v)) * norm(x)
+            self.is_finished = outside <= accuracy * max(norm(x), norm(residuals.x))
         if not (self.is_finished or (is_met and is_far())):
             return False
         before = solver.objective().values()
