@@ -114,11 +114,6 @@ class Downsample(_Assembled):
     axes, dtype, name, forceflat
         As for :class:`FirstDifference`.
 
-    Attributes
-    ----------
-    norm : float
-        The exact spectral norm.
-
     Examples
     --------
     >>> import numpy as np, pyproximal_parallelsum as pps
@@ -146,5 +141,9 @@ class Downsample(_Assembled):
             shape[axis] //= side
             blocks = (math.prod(shape[: axis + 1]), side, math.prod(shape[axis + 1 :]))
             factors.insert(0, (1 / side) * pylops.Sum(blocks, axis=1, dtype=dtype))
-        self.norm = math.sqrt(math.prod(shape) / math.prod(dims))
         super().__init__(factors, dims, tuple(shape), dtype, name=name, forceflat=forceflat)
+
+    @functools.cached_property
+    def norm(self) -> float:
+        """The exact spectral norm."""
+        return math.sqrt(self.shape[0] / self.shape[1])

@@ -26,7 +26,6 @@ from ..arrays._vectors import (
     seeded_like,
 )
 from ..typing import Vector
-from ._differences import Stencil
 from ._norms import (
     QUICK_PRODUCT_STEPS,
     QUICK_STEPS,
@@ -39,13 +38,20 @@ from ._norms import (
 from .recognition._encoding import Encoding
 from .recognition._gradients import as_differences
 from .recognition._kinds import is_well_behaved, kind_of, uncompiled
-from .recognition._translation import Translation, translate
+from .recognition._translation import Translation, is_stencil, translate
 
 _PROBES = 48
 
 
+def in_library_of(x: Vector, result: Vector) -> Vector:
+    """A user's code may answer a NumPy vector with one of JAX, which neither the kernels nor NumPy's loops take."""
+    return np.array(result) if type(x) is np.ndarray and type(result) is not np.ndarray else result
+
+
 def as_operator(Op: LinearOperator, name: str) -> LinearOperator:
     """Return an object with ``shape``, ``matvec`` and ``rmatvec``; matrices are wrapped."""
+    if kind_of(Op) == "_ColumnLinearOperator":  # its dims is a number, and its matrix has the other columns too
+        return pylops.LinearOperator(Op, dims=Op.shape[1:], explicit=False, forceflat=True)
     if hasattr(Op, "matvec") and hasattr(Op, "rmatvec"):
         return Op
     if callable(Op):
@@ -86,7 +92,7 @@ class Linear:
                 f"{name} has shape {tuple(map(int, self.Op.shape))}, so it takes {self.Op.shape[1]} values, "
                 f"but {domain_name} has {length(domain)}"
             )
-        if type(self.Op) is pylops.Identity and self.Op.shape[0] == self.Op.shape[1]:
+        if kind_of(self.Op) == "Identity" and self.Op.shape[0] == self.Op.shape[1]:
             self.Op = None
         elif is_distributed(domain):
             check_layout(domain, domain_name, self.rmatvec(self.range), f"the input of {name}")
@@ -137,13 +143,13 @@ class Linear:
 
     @property
     def keeps_real_values(self) -> bool:
-        return isinstance(self.Op, Stencil) or self.is_real
+        return is_stencil(self.Op) or self.is_real
 
     @property
     def is_real(self) -> bool:
         """Whether the operator may drop the imaginary part of its input."""
         declared = np.dtype(getattr(self.Op, "dtype", None)).kind == "c" or not getattr(self.Op, "clinear", True)
-        return not (declared or self._has_made_complex or isinstance(self.Op, Stencil))
+        return not (declared or self._has_made_complex or is_stencil(self.Op))
 
     def matvec(self, x: Vector) -> Vector:
         """Apply the operator. Given a list of summands, the identity leaves them for the next ``combine`` to add up."""
@@ -184,13 +190,13 @@ class Linear:
         if type(self.Op).__name__ == "CT2D":  # it computes in single precision, and warns of any other
             x = in_precision(x, np.dtype(np.float32))
         try:
-            result = in_precision(copy(method(copy(x))) if self.is_shielded else method(x), self._precision)
+            result = copy(method(copy(x))) if self.is_shielded else method(x)
         except TypeError as error:
             if "complex" not in str(error):
                 raise
             raise TypeError(f"{self.name} cannot take complex values: give all its factors a complex dtype") from error
         self._has_made_complex |= is_complex(result) and not is_complex(x)
-        return result
+        return in_precision(in_library_of(x, result), self._precision)
 
     @cached_property
     def range(self) -> Vector:
@@ -279,7 +285,7 @@ class Linear:
         """Exact for a matrix. Otherwise from random probes, which find each to about a fifth whatever its size."""
         if self.Op is None:
             return np.ones(length(self.domain))
-        matrix = getattr(self.Op, "A", None) if type(self.Op) is pylops.MatrixMult else None
+        matrix = self.Op.A if kind_of(self.Op) == "MatrixMult" else None
         if matrix is not None and matrix.shape == self.Op.shape:
             entries = abs(matrix).astype(float)
             return np.ravel((entries.power(2) if scipy.sparse.issparse(matrix) else np.square(entries)).sum(0))

@@ -5,7 +5,6 @@ import numbers
 from collections.abc import Callable, Sequence
 
 import numpy as np
-import pylops
 from pylops import LinearOperator
 from scipy.linalg import eigvalsh_tridiagonal
 
@@ -13,7 +12,7 @@ from ..arrays._combination import combine
 from ..arrays._vectors import dot, norm, seeded_like
 from ..typing import Vector
 from ._differences import largest_eigenvalue
-from .recognition._kinds import PACKAGE, library_of
+from .recognition._kinds import PACKAGE, is_patched, kind_of, library_of, offered, uncompiled
 
 # The quick ones only judge given steps. With a dot test and a product's, they cost no operator over ten pairs.
 _SAFE_STEPS, QUICK_STEPS, QUICK_PRODUCT_STEPS, _POWER_STEPS = 40, 5, 3, 5
@@ -25,10 +24,11 @@ Map = Callable[[Vector], Vector]
 
 def known_norm(Op: LinearOperator, stated: bool = True) -> float | None:
     """The norm of one of our operators, of a stock one with a formula, or with ``stated`` of any that states it."""
-    value = getattr(Op, "norm", None)
+    Op = uncompiled(Op)
+    value = offered(Op, "norm")
     if isinstance(value, numbers.Real) and not isinstance(value, bool) and (stated or library_of(Op) == PACKAGE):
         return float(value) if 0 <= float(value) < math.inf else None
-    if library_of(Op) not in ("pylops", "pylops_mpi"):
+    if library_of(Op) not in ("pylops", "pylops_mpi") or is_patched(Op):
         return None
     kind = type(Op).__name__.removeprefix("MPI")
     if kind == "Identity":
@@ -108,6 +108,6 @@ def adjoint_mismatch(matvec: Map, rmatvec: Map, like: Vector) -> float:
 
 
 def small_matrix_norm(Op: LinearOperator) -> float | None:
-    if type(Op) is not pylops.MatrixMult or type(Op.A) is not np.ndarray or Op.A.size > _SMALL_MATRIX:
+    if kind_of(Op) != "MatrixMult" or type(Op.A) is not np.ndarray or Op.A.size > _SMALL_MATRIX:
         return None
     return float(np.linalg.norm(Op.A, 2)) if np.isfinite(Op.A).all() else None

@@ -51,7 +51,7 @@ class Forward:
         if loss.data.size != self.Op.range.size:
             raise ValueError(f"data has {loss.data.size} values, but Op returns {self.Op.range.size}")
         check_space(iter([Shape("dims", dims)]), of_operator(Op, "Op", "dims"))
-        if hasattr(Op, "has_no_negatives") and self.Op.is_real:  # one of ours
+        if offered(Op, "has_no_negatives") is not None and self.Op.is_real:  # one of ours
             complex_image = is_complex(loss.data)
         else:
             check_adjoints([self.Op])
@@ -222,7 +222,7 @@ class Forward:
 
     @cached_property
     def _has_no_negatives(self) -> bool:
-        return bool(getattr(self.Op.Op, "has_no_negatives", False) and self.Op.is_real and self.row_sums.max() > 0)
+        return bool(offered(self.Op.Op, "has_no_negatives") and self.Op.is_real and self.row_sums.max() > 0)
 
     @property
     def adds_up_pixels(self) -> bool:

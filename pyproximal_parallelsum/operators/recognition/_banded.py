@@ -47,7 +47,7 @@ class Banded(Accumulating):
         return np.c_[starts[:-1], starts[1:], taps[firsts], taps[firsts + 1]], offsets * stride, weights
 
     def write(self, out: NDArray, x: NDArray, add: bool) -> None:
-        apply_runs(out, x, *self._runs, add)
+        apply_runs(out, x.reshape(out.shape), *self._runs, add)  # the kernel would read past the end of a short x
 
     def adjoint(self) -> "Banded":
         return replace(self, sample=self.sample.T)

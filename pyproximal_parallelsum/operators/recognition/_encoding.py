@@ -48,7 +48,7 @@ class Encoding(Expression):
     frames: NDArray
     size: int
     is_adjoint: bool = False
-    _engines: dict[tuple[np.dtype, bool], EncodingEngine] = field(default_factory=dict)
+    _idle_engines: dict[tuple[np.dtype, bool], list[EncodingEngine]] = field(default_factory=dict)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -69,17 +69,13 @@ class Encoding(Expression):
         largest = np.bincount(rows, np.broadcast_to(np.square(abs(values)), rows.shape)).max()
         return bounds * (largest * pixels * self.transform.scale**2)
 
-    def _engine(self, dtype: np.dtype) -> EncodingEngine:
-        """The two products have one each, since they may run at once."""
-        if (key := (dtype, self.is_adjoint)) not in self._engines:
-            dims, scale, before, after = self.transform
-            frequencies = [np.roll(np.arange(n), shift) for n, shift in zip(dims, after, strict=True)]
-            turns = (
-                np.exp(2j * np.pi * (k * shift % len(k)) / len(k)) for k, shift in zip(frequencies, before, strict=True)
-            )
-            phases = reduce(np.multiply.outer, turns) * scale
-            self._engines[key] = EncodingEngine(self.maps, self.frames, frequencies, phases, dtype)
-        return self._engines[key]
+    def _new_engine(self, dtype: np.dtype) -> EncodingEngine:
+        dims, scale, before, after = self.transform
+        frequencies = [np.roll(np.arange(n), shift) for n, shift in zip(dims, after, strict=True)]
+        turns = (
+            np.exp(2j * np.pi * (k * shift % len(k)) / len(k)) for k, shift in zip(frequencies, before, strict=True)
+        )
+        return EncodingEngine(self.maps, self.frames, frequencies, reduce(np.multiply.outer, turns) * scale, dtype)
 
     @cached_property
     def _by_plane(self) -> tuple[NDArray | slice, NDArray, NDArray]:
@@ -89,9 +85,19 @@ class Encoding(Expression):
         return order, np.searchsorted(planes[order], np.arange(len(self.maps) + 1, dtype=np.uint32)), pixels[order]
 
     def __call__(self, x: NDArray) -> NDArray:
-        (order, starts, pixels), values = self._by_plane, self.samples.values
-        engine, is_scaled = self._engine(precision_of(x)), values.ndim or values != 1
-        values = in_precision(values, precision_of(x))
+        """An engine has one work space, so each caller takes an idle one for itself, or makes another."""
+        idle = self._idle_engines.setdefault((precision_of(x), self.is_adjoint), [])
+        try:
+            engine = idle.pop()
+        except IndexError:
+            engine = self._new_engine(precision_of(x))
+        result = self._product(engine, x.reshape(self.shape[1]))
+        idle.append(engine)
+        return result
+
+    def _product(self, engine: EncodingEngine, x: NDArray) -> NDArray:
+        (order, starts, pixels), values = self._by_plane, in_precision(self.samples.values, precision_of(x))
+        is_scaled = values.ndim or values != 1
         if self.is_adjoint:
             return engine.decode((values.conj() * x if is_scaled else x)[order], starts, pixels, self.size)
         y = engine.encode(x, starts, pixels)

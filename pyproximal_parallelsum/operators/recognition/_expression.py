@@ -122,7 +122,8 @@ class Opaque(Expression):
 
     def __call__(self, x: NDArray) -> NDArray:
         method = self.Op.rmatvec if self.is_adjoint else self.Op.matvec
-        return in_precision(method(x.copy()).flatten() if self.is_shielded else method(x).ravel(), precision_of(x))
+        result = np.array(method(x.copy())) if self.is_shielded else np.asarray(method(x))  # it may be JAX's
+        return in_precision(result.ravel(), precision_of(x))
 
     def adjoint(self) -> "Opaque":
         return replace(self, is_adjoint=not self.is_adjoint)

@@ -12,13 +12,15 @@ def library_of(value: object) -> str:
     return str(getattr(value if inspect.isroutine(value) else type(value), "__module__", "")).partition(".")[0]
 
 
+def is_patched(Op: object) -> bool:
+    """Whether a product was replaced on the object itself. Some of PyLops' choose among their own methods that way."""
+    own = [method for name, method in getattr(Op, "__dict__", {}).items() if name in _PRODUCTS]
+    return not all(getattr(method, "__self__", None) is Op and library_of(method) == "pylops" for method in own)
+
+
 def kind_of(Op: object) -> str:
     """The class name of an unmodified PyLops operator. A subclass may do anything, so it has none."""
-    own = [method for name, method in getattr(Op, "__dict__", {}).items() if name in _PRODUCTS]
-    # Some choose among their own methods when they are made.
-    is_chosen = all(getattr(method, "__self__", None) is Op and library_of(method) == "pylops" for method in own)
-    is_stock = library_of(Op) == "pylops" and is_chosen
-    return type(Op).__name__ if is_stock else ""
+    return type(Op).__name__ if library_of(Op) == "pylops" and not is_patched(Op) else ""
 
 
 def uncompiled(thing: Any) -> Any:
@@ -40,7 +42,16 @@ def is_well_behaved(Op: object) -> bool:
     return True
 
 
-def offered(Op: object, method: str) -> Any:
-    """What a method says of an operator's structure. It is ``None`` if a subclass has changed the products since."""
-    owner = next((cls for cls in type(Op).__mro__ if {method, *_PRODUCTS} & vars(cls).keys()), object)
-    return getattr(Op, method)() if method in vars(owner) and not _PRODUCTS & vars(Op).keys() else None
+def offered(Op: object, name: str) -> Any:
+    """What an attribute, or a method named ``as_...``, says of an operator's matrix, or ``None``.
+
+    A class speaks only of its own products, so an operator whose products were replaced inherits nothing.
+    """
+    Op = uncompiled(Op)
+    classes = type(Op).__mro__
+    if (owner := next((k for k, cls in enumerate(classes) if name in vars(cls)), None)) is None:
+        return getattr(Op, "__dict__", {}).get(name)
+    if is_patched(Op) or any(_PRODUCTS & vars(cls).keys() for cls in classes[:owner]):
+        return None
+    value = getattr(Op, name)
+    return value() if name.startswith("as_") else value

@@ -20,18 +20,19 @@ _ROUNDING = 1e-12  # samples. A shift is t + p h less t, and so differs by this 
 
 def spread(Op: Any) -> Expression:
     whole, fractions = (Op.table, Op.dtable) if Op.usetable else _tables(Op)
-    whole, length = np.floor(whole), int(Op.dimsd[1])
+    whole, length = np.trunc(whole), int(Op.dimsd[1])
+    is_hit = ~np.isnan(whole)
+    places = whole[is_hit]
+    if places.size and not -length <= places.min() <= places.max() < length - (fractions is not None):
+        raise Unknown  # PyLops' own product fails there, and ours would write outside its result
     if found := _as_shifts(whole if fractions is None else whole + fractions, length):
         return found
-    is_hit = ~np.isnan(whole)
-    rows = (length * np.arange(whole.shape[2], dtype=float) + whole)[is_hit].astype(int)
-    starts, shape = np.r_[0, is_hit.sum(2).cumsum()], tuple(map(int, Op.shape))
-    if fractions is None:
-        return Matrix(scipy.sparse.csc_array((np.ones(len(rows)), rows, starts), shape))
-    shares = np.c_[1 - fractions[is_hit], fractions[is_hit]].ravel().astype(float)
-    if rows.size and np.nanmax(whole) + 1 >= length:  # PyLops' own product fails there
-        raise Unknown
-    return Matrix(scipy.sparse.csc_array((shares, np.c_[rows, rows + 1].ravel(), 2 * starts), shape))
+    traces, samples, shares = np.nonzero(is_hit)[2][:, None], places.astype(int)[:, None], np.ones(len(places))
+    if fractions is not None:
+        samples, shares = samples + (0, 1), np.c_[1 - fractions[is_hit], fractions[is_hit]].ravel().astype(float)
+    rows = length * traces + samples % length  # a negative index counts from the end of its trace
+    starts = samples.shape[1] * np.r_[0, is_hit.sum(2).cumsum()]
+    return Matrix(scipy.sparse.csc_array((shares, rows.ravel(), starts), (whole.shape[2] * length, len(starts) - 1)))
 
 
 def _tables(Op: Any) -> tuple[NDArray, NDArray | None]:
@@ -87,7 +88,7 @@ class Shifts(Expression):
 
     def __call__(self, x: NDArray) -> NDArray:
         (pieces, weights, starts), count = self._by_trace, self.dimsd[0]
-        x, real = np.require(x, requirements=["C", "W"]), x.real.dtype
+        x, real = np.require(x, requirements=["C", "W"]).reshape(self.shape[1]), x.real.dtype
         out = np.zeros(self.shape[0], x.dtype)
         targets, sources = (field.view(real).reshape(self.copies, -1) for field in (out, x))
         pieces, weights = pieces if x.dtype == real else 2 * pieces, weights.astype(real, copy=False)

@@ -9,7 +9,7 @@ from pylops import LinearOperator
 from ...arrays._vectors import seeded_like
 from .._linear import Linear
 from .._norms import Map
-from ._kinds import kind_of
+from ._kinds import kind_of, offered
 
 _STACKS = {"VStack": pylops.VStack, "HStack": pylops.HStack, "BlockDiag": pylops.BlockDiag}
 _WEAKLY_SEEN = 0.1  # of the mean entry. A pixel that a scan hardly sees is not in smaller units for that.
@@ -39,7 +39,7 @@ def squares(Op: LinearOperator) -> LinearOperator:
         return left @ right if kind == "_ProductLinearOperator" else left + right
     signs = np.sign(seeded_like(np.empty(Op.shape[1]), seed=6))
     total = float(np.sum(abs(Linear(Op, "A", signs, "x").matvec(signs)) ** 2))  # on average, the sum of the squares
-    if kind in ("Identity", "Restriction") or getattr(Op, "has_no_negatives", False):
+    if kind in ("Identity", "Restriction") or offered(Op, "has_no_negatives"):
         factor = total / (float(np.sum(Op.matvec(np.ones(Op.shape[1])).real)) or 1.0)
         sums = _from_maps(lambda x: factor * Op.matvec(x).real, lambda y: factor * Op.rmatvec(y).real, Op.shape)
         return sums if kind else sums + _flat(_WEAKLY_SEEN * total, Op.shape)

@@ -19,7 +19,7 @@ from ._encoding import with_encodings
 from ._expression import Block, Blocks, Diagonal, Expression, Opaque, Selection, Unknown, joined, product
 from ._filters import Filter
 from ._fourier import Fourier, Norm
-from ._kinds import is_well_behaved, kind_of, uncompiled
+from ._kinds import is_patched, is_well_behaved, kind_of, uncompiled
 from ._spread import spread
 from ._wavelets import wavelet_transform
 from ._windows import blending, typed_like, windowed
@@ -48,6 +48,11 @@ class Translation(NamedTuple):
         return self.forward.unknown
 
 
+def is_stencil(Op: object) -> bool:
+    """Whether it is one of our differences, with its own products."""
+    return type(Op) in _STENCILS and not is_patched(Op)
+
+
 def unchecked(Op: LinearOperator) -> Translation | None:
     """``None`` if no part is known."""
     forward = _expression(Op)
@@ -60,7 +65,7 @@ def unchecked(Op: LinearOperator) -> Translation | None:
 def translate(Op: LinearOperator, takes_complex: bool) -> Translation | None:
     """``None`` also if the translation and the operator differ on random vectors."""
     translation = unchecked(Op)
-    return translation if translation and (type(Op) in _STENCILS or _agrees(Op, translation, takes_complex)) else None
+    return translation if translation and (is_stencil(Op) or _agrees(Op, translation, takes_complex)) else None
 
 
 def tolerance_of(Op: LinearOperator) -> float:
@@ -117,7 +122,7 @@ def _agrees(Op: LinearOperator, translation: Translation, takes_complex: bool) -
 
 def _expression(Op: Any) -> Expression:
     Op = uncompiled(Op)
-    rule = _stencil if type(Op) in _STENCILS else _RULES.get(kind_of(Op))
+    rule = _stencil if is_stencil(Op) else _RULES.get(kind_of(Op))
     has_own_workers = getattr(Op, "nproc", 1) != 1 or getattr(Op, "inoutengine", None) is not None
     if rule and not has_own_workers:
         with suppress(Unknown, AttributeError, IndexError, TypeError, ValueError):  # as from another version of PyLops
@@ -184,8 +189,11 @@ def _transform(Op: Any) -> Expression:
 
 def _restriction(Op: Any) -> Expression:
     indices = _numpy(Op.iava).astype(int)
+    counts = np.bincount(indices, minlength=1)  # which refuses a negative index
+    if len(counts) > Op.dims[Op.axis] or len(indices) != Op.dimsd[Op.axis]:
+        raise Unknown
     index: tuple[slice | NDArray, ...] = (*[slice(None)] * int(Op.axis), indices)
-    return Selection(_shape(Op.dims), _shape(Op.dimsd), index, bool(np.bincount(indices, minlength=1).max() > 1))
+    return Selection(_shape(Op.dims), _shape(Op.dimsd), index, bool(counts.max() > 1))
 
 
 def _window(dims: Any, dimsd: Any, starts: Any) -> Selection:

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ._banded import apply_runs
-from ._expression import Expression
+from ._expression import Expression, Unknown
 
 _Runs = tuple[NDArray, NDArray, NDArray]
 
@@ -24,6 +24,8 @@ def wavelet_transform(Op: Any) -> "Wavelets":
 
     dims, wavelet = tuple(map(int, Op.dimsd)), pywt.Wavelet(Op.wavelet)
     axes = tuple(sorted(int(axis) % len(dims) for axis in np.ravel(Op.axes if hasattr(Op, "axes") else Op.axis)))
+    if any(dims[axis] % 2**Op.level for axis in axes):  # the level was raised after PyLops had chosen the padding
+        raise Unknown
     return Wavelets(dims, axes, int(Op.level), np.array([wavelet.dec_lo, wavelet.dec_hi]))
 
 

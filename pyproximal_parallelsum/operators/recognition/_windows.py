@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from ._expression import Diagonal, Expression, Selection, joined, product
+from ._expression import Diagonal, Expression, Selection, Unknown, joined, product
 from ._fourier import Fourier
 from ._matrix import AsComplex, Matrix
 
@@ -55,8 +55,8 @@ def blending(Op: Any) -> Expression:
     phases = np.exp(-2j * np.pi * rests[:, None, None] * np.fft.rfftfreq(longer[2]))
     transform = Fourier(longer, spectra, (2,), longer[2:], "ortho", (), (), True, True)
     places = starts[:, None, None] + Op.nttot * np.arange(dims[1])[:, None] + np.arange(longer[2])
-    if places[is_moved].size and (starts.min() < 0 or (starts + is_moved).max() + dims[2] > Op.nttot):
-        raise ValueError
+    if starts.min() < 0 or (starts + is_moved).max() + dims[2] > Op.nttot:  # a shot lies outside the record
+        raise Unknown
     size, padding = int(Op.shape[0]), Selection(longer, dims, (slice(None), slice(None), slice(dims[2]))).adjoint()
     shifts = product(transform.adjoint(), Diagonal(spectra, phases), transform, padding)
     parts = [product(_overlap_add(places, is_moved[:, None, None], size), shifts)] * bool(is_moved.any())
