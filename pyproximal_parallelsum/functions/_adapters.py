@@ -1,5 +1,10 @@
 """Where functions enter: choose the adapter for whatever the user passed."""
 
+import copy
+from collections.abc import Callable
+from types import MethodType
+from typing import Any
+
 import numpy as np
 import pyproximal
 from pyproximal import ProxOperator
@@ -10,7 +15,7 @@ from ..operators.recognition._kinds import uncompiled
 from ..typing import Vector
 from ._composed import Affine, Conjugate, Separable
 from ._corrected import Chain, Huber
-from ._function import CallableMap, Foreign, Function, LinearMap
+from ._function import PARTS, CallableMap, Foreign, Function, LinearMap, lacks_prox
 from ._low_rank import Nuclear
 from ._nonsmooth import L1, L21, Box
 from ._parameters import parameter_like, vector_like
@@ -44,6 +49,19 @@ def stock_kind(source: ProxOperator) -> str:
     library = type(source).__module__.partition(".")[0] in ("pyproximal", "pylops_mpi")
     patched = {"prox", "proxdual", "grad"} & set(getattr(source, "__dict__", ()))
     return type(source).__name__ if library and not patched else ""
+
+
+def with_parts(source: ProxOperator, name: str, change: Callable[[ProxOperator, str], Any]) -> ProxOperator:
+    """A copy of one of pyproximal's wrappers, with what ``change`` makes of each part and its name."""
+    wrapper = copy.copy(source)
+    for attribute, value in vars(source).items():
+        if attribute == "ops":
+            wrapper.ops = [change(part, f"{name}.ops[{k}]") for k, part in enumerate(value)]
+        elif attribute in PARTS and hasattr(value, "prox"):
+            setattr(wrapper, attribute, change(value, f"{name}.{attribute}"))
+        elif getattr(value, "__self__", None) is source:  # Sum chooses among its own methods when it is made
+            setattr(wrapper, attribute, MethodType(value.__func__, wrapper))
+    return wrapper
 
 
 def _separable(source: ProxOperator, name: str, like: Vector) -> Function:
@@ -87,7 +105,27 @@ def _choose(source: ProxOperator, name: str, like: Vector) -> Function:
 
 def _adapt(source: ProxOperator, name: str, like: Vector) -> Function:
     source = uncompiled(source)
-    return _named(_choose(source, name, like), source, name)
+    function = _named(_choose(source, name, like), source, name)
+    if kind := stock_kind(source):
+        _check_parameters(source, f"{name} is a {kind.strip('_')}", name)
+    return function
+
+
+def _check_parameters(source: ProxOperator, what: str, name: str) -> None:
+    """pyproximal checks few of its functions' numbers, and a bad one would show only as iterates that are NaN."""
+    is_half_space = isinstance(source, pyproximal.HalfSpace)
+    for parameter, value in vars(source).items():
+        if not isinstance(value, float | int | np.number | np.ndarray) or np.asarray(value).dtype.kind not in "ifc":
+            continue
+        if np.isnan(value).any() and parameter != "x0":
+            raise ValueError(f"{what}, and {name}.{parameter} is NaN")
+        is_no_bound = is_half_space and parameter == "b" and np.all(value > 0)
+        if parameter in ("w", "b", "M") and np.isinf(value).any() and not is_no_bound:
+            raise ValueError(f"{what}, and {name}.{parameter} is infinite")
+        if parameter == "radius" and np.any(value < 0):
+            raise ValueError(f"{what} that holds no vector: its radius is negative")
+    if is_half_space and not np.any(source.w) and source.b < 0:
+        raise ValueError(f"{what} that holds no vector: w is zero, and b is negative")
 
 
 def _named(function: Function, source: ProxOperator, name: str) -> Function:
@@ -101,6 +139,8 @@ def as_proximable(source: ProxOperator, name: str, like: Vector) -> Function:
         return source.function if source else Function()
     if isinstance(source, type) or not hasattr(source, "prox"):
         raise TypeError(f"{name} must be a ProxOperator or None, not {source!r}")
+    if lacks_prox(source):
+        raise TypeError(f"{name} has neither a prox nor a proxdual of its own: if it has a grad, pass it as proxh")
     return _adapt(source, name, like)
 
 

@@ -1,13 +1,18 @@
-"""Solvers see flat vectors, so an array whose axes are in another order would be scrambled. Notice that."""
+"""Solvers see flat vectors, so notice axes that are in another order, and keep the shape where a function needs it."""
 
 from collections.abc import Iterator
 from itertools import combinations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import pylops
-from pyproximal import ProxOperator
+from pyproximal import L21_plus_L1, ProxOperator
 
 from ..arrays._checks import check_arrangement
+from ..operators.recognition._kinds import uncompiled
+from ..typing import Vector
+from ._adapters import stock_kind, with_parts
+from ._function import parts_of
 
 _SHAPELESS = pylops.Identity, pylops.Zero, pylops.Real, pylops.Imag, pylops.Conj
 _WRAPPERS = pylops.LinearOperator, pylops.MemoizeOperator, pylops.Block
@@ -65,6 +70,43 @@ def of_function(source: ProxOperator, name: str) -> Shapes:
     yield from of_operator(Op, f"{name}.Op", "dims")
     if type(source).__module__ == ProxOperator.__module__:  # other wrappers may transform the argument first
         yield from of_function(getattr(source, "f", None), name)
+
+
+class _InShape(ProxOperator):
+    """A function of arrays of this shape, as one of flat vectors."""
+
+    def __init__(self, f: ProxOperator, shape: tuple[int, ...]) -> None:
+        super().__init__(None, False)
+        self.f, self._shape = f, shape
+
+    def __call__(self, x: Vector) -> float:
+        return self.f(x.reshape(self._shape))  # type: ignore[no-any-return]
+
+    def prox(self, x: Vector, tau: float) -> Vector:
+        with np.errstate(divide="ignore", invalid="ignore"):  # it divides by entries and by groups that are zero
+            result = self.f.prox(x.reshape(self._shape), tau).ravel()
+        return np.where(np.isnan(result) & np.isfinite(x), 0, result)
+
+
+def in_shape(source: Any, shape: tuple[int, ...], *operators: Any) -> Any:
+    """The function of flat vectors that ``source`` is of an array of this shape, after these operators.
+
+    Of pyproximal's functions only ``L21_plus_L1`` reads the shape: its groups run along the first axis.
+    """
+    for Op in (Op for Op in operators if Op is not None):  # PyLops' rule for the shape of Op @ x
+        shape = Op.dimsd if shape == getattr(Op, "dims", None) and not Op.forceflat else ()
+    if len(shape) < 2 or not _reads_shape(original := uncompiled(source)):
+        return source
+    if isinstance(original, L21_plus_L1):
+        return _InShape(original, shape)
+    return with_parts(original, "", lambda part, _: in_shape(part, shape))
+
+
+def _reads_shape(source: Any) -> bool:
+    """The other wrappers, such as ``VStack`` and ``Orthogonal``, hand their parts flat vectors."""
+    source = uncompiled(source)
+    passes_it_on = type(source).__module__ == ProxOperator.__module__ or stock_kind(source) == "Sum"
+    return isinstance(source, L21_plus_L1) or (passes_it_on and any(map(_reads_shape, parts_of(source))))
 
 
 def check_space(*sources: Shapes) -> None:

@@ -26,7 +26,7 @@ class Affine(Function):
         self._curvature = weight * slope**2
         self.smooth, self.operators, self.modulus = inner.smooth, inner.operators, self._curvature * inner.modulus
         self.gram_factor, self.bears_probes = inner.gram_factor, inner.bears_probes
-        self.inner_solvers = inner.inner_solvers
+        self.inner_solvers, self.has_prox = inner.inner_solvers, inner.has_prox
 
     def _argument(self, x: Vector) -> Vector:
         return combine((self._slope, x), self._offset)
@@ -131,6 +131,7 @@ class Separable(Function):
         self._parts = parts
         self.smooth = all(function.smooth for function, _ in parts)
         self.bears_probes = all(function.bears_probes for function, _ in parts)
+        self.has_prox = all(function.has_prox for function, _ in parts)
         self.modulus = min(function.modulus for function, _ in parts)
         self.operators = tuple(Op for function, _ in parts for Op in function.operators)
         self.inner_solvers = tuple(solver for function, _ in parts for solver in function.inner_solvers)

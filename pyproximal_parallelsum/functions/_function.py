@@ -2,18 +2,21 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from pyproximal import ProxOperator
+from pyproximal import L1, ProxOperator
 
 from ..arrays._checks import check_number
 from ..arrays._combination import Summands, combine, distance
 from ..arrays._vectors import all_finite, copy, in_precision, is_distributed, length, precision_of
-from ..operators._linear import Linear
-from ..operators.recognition._kinds import PACKAGE, library_of
+from ..operators._linear import Linear, in_library_of
+from ..operators.recognition._kinds import PACKAGE, library_of, uncompiled
 from ..typing import Vector
 from ._forms import Fidelity, GroupNorm, WeightedGroups
+
+PARTS = "f", "g", "penalty"  # the attributes in which pyproximal's wrappers hold a function, beside the list ``ops``
 
 
 class Function:
@@ -107,6 +110,40 @@ def one_step(steps: NDArray) -> NDArray:
     return np.full_like(steps, steps.min())
 
 
+def parts_of(source: object) -> list[Any]:
+    """The functions that one of pyproximal's wrappers, or a user's of the same form, is made of."""
+    ops = getattr(source, "ops", None)
+    parts = [*(ops if isinstance(ops, list | tuple) else ()), *(getattr(source, name, None) for name in PARTS)]
+    return [part for part in parts if hasattr(part, "prox")]
+
+
+def follows_a_schedule(source: object) -> bool:
+    """Whether a parameter is a function of the number of calls so far."""
+    is_own = any(callable(getattr(source, name, None)) for name in ("sigma", "radius", "kappa", "sigmad"))
+    return is_own or any(map(follows_a_schedule, parts_of(source)))
+
+
+def _iterates(source: object) -> bool:
+    return hasattr(source, "niter") or hasattr(source, "tol") or any(map(_iterates, parts_of(source)))
+
+
+def _rank(source: object, method: str) -> float:
+    """How far up its classes an object's method is defined. It is infinite for none, and for pyproximal's fallback."""
+    for rank, owner in enumerate([source, *type(source).__mro__]):
+        if method in getattr(owner, "__dict__", ()):
+            is_fallback = rank and getattr(owner, "__name__", "") in ("ProxOperator", "MPIProxOperator")
+            return math.inf if is_fallback else rank
+    return 0 if hasattr(source, method) else math.inf
+
+
+def lacks_prox(source: object) -> bool:
+    """pyproximal's fallbacks for ``prox`` and ``proxdual`` call each other, so a subclass needs one of its own."""
+    source = uncompiled(source)
+    if library_of(source) == "pyproximal" and parts_of(source):
+        return any(map(lacks_prox, parts_of(source)))
+    return not hasattr(source, "prox") or min(_rank(source, "prox"), _rank(source, "proxdual")) == math.inf
+
+
 class Foreign(Function):
     """A user's object. It sees and returns only copies, because proxes may change their argument or keep a result."""
 
@@ -115,19 +152,13 @@ class Foreign(Function):
         # Our public functions have a grad, but none that is Lipschitz.
         is_ours = library_of(getattr(source, "grad", None)) == PACKAGE and not hasattr(source, "lipschitz")
         is_rough = is_ours or type(source).__name__ in ("Euclidean", "_ChainOperator")
-        self.smooth = self._defines("grad") and not is_rough
-        self.has_prox = hasattr(source, "prox")
-        self._has_proxdual, self._was_infeasible = self._defines("proxdual"), False
-        is_iterative = any(hasattr(source, name) for name in ("niter", "tol"))
-        self.bears_probes = not is_iterative and not callable(getattr(source, "sigma", None))
+        self.smooth = _rank(source, "grad") < math.inf and not is_rough
+        self.has_prox, self._was_infeasible = not lacks_prox(source), False
+        # An inherited proxdual is that of the parent's prox, and L1's is wrong for complex values and schedules.
+        dual, is_of_l1 = _rank(source, "proxdual"), getattr(type(source), "proxdual", None) is L1.proxdual
+        self._has_proxdual = dual < math.inf and dual <= _rank(source, "prox") and not (dual and is_of_l1)
+        self.bears_probes = not _iterates(source) and not follows_a_schedule(source)
         self._is_separable = vars(type(source)).get("_takes_a_step_for_each", False)  # which no subclass inherits
-
-    def _defines(self, method: str) -> bool:
-        """Whether the object has a method of its own, and not pyproximal's fallback or ``L1``'s faulty ``proxdual``."""
-        owner = getattr(getattr(self.source, method, None), "__qualname__", "").partition(".")[0]
-        if hasattr(self.source, method) and method not in getattr(self.source, "__dict__", ()):
-            owner = next((cls.__name__ for cls in type(self.source).__mro__ if method in vars(cls)), owner)
-        return hasattr(self.source, method) and owner not in ("ProxOperator", "MPIProxOperator", "L1")
 
     def _call(self, method: Callable[..., Vector], x: Vector, *args: float) -> Vector:
         try:
@@ -137,7 +168,7 @@ class Foreign(Function):
                 raise FloatingPointError from error
             raise ValueError(f"{self.name} failed on a vector of {length(x)} values: {error}") from error
         if not is_distributed(x):
-            result = (result if hasattr(result, "ravel") else np.asarray(result)).ravel()
+            result = in_library_of(x, result if hasattr(result, "ravel") else np.asarray(result)).ravel()
         if length(result) != length(x):
             raise ValueError(f"{self.name} returned {length(result)} values for a vector of {length(x)}")
         return copy(in_precision(result, precision_of(self._like)))

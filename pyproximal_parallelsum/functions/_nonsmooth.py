@@ -77,6 +77,8 @@ class Box(Function):
         )
         if np.any(self.lower > self.upper):
             raise ValueError(f"{name} has crossed bounds: lower exceeds upper")
+        if np.any(self.lower == math.inf) or np.any(self.upper == -math.inf):
+            raise ValueError(f"{name} is a Box that holds no vector: lower is +inf, or upper is -inf")
         self.scalar = isinstance(self.lower, float) and isinstance(self.upper, float)
         self.is_real = bool(np.any(self.lower > -math.inf) or np.any(self.upper < math.inf))
 

@@ -1,7 +1,9 @@
 """The recognition of operators and functions, for any solver."""
 
 import copy
+import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,16 +15,23 @@ from pyproximal import ProxOperator
 from ..arrays._vectors import is_distributed
 from ..functions._adapters import as_proximable, stock_kind
 from ..functions._exact_solves import resolvent_of
-from ..functions._function import Function
-from ..operators._compiled import CompiledOperator, as_own_array
-from ..operators._linear import as_operator
+from ..functions._forms import Fidelity
+from ..functions._function import PARTS, follows_a_schedule
+from ..functions._snapshot import Snapshot
+from ..operators._compiled import CompiledOperator, are_alike, as_own_array, probe
+from ..operators._linear import Linear, as_operator
 from ..routes._exact_proxes import exact_prox
 from ..typing import Vector
 
 _Thing = TypeVar("_Thing")
 _Prox = Callable[[NDArray, float], NDArray]
-_KNOWN = {"Box", "L1", "L21", "L2", "Nuclear", "EuclideanBall", "_Simplex", "_Simplex_numba"}
-_PROJECTIONS = {"L1Ball", "NuclearBall"}
+_KNOWN = {"L1", "L21", "L2", "Nuclear", "_Simplex", "_Simplex_numba"}
+_BALLS = {"L1Ball", "NuclearBall"}
+_PARTS = *PARTS, "ops", "Op", "Q"
+_SIDES = "lower", "upper"  # of a Box, which keeps each twice: for its value, and in ``box`` for its prox
+_SMALL_MATRIX = 64 * 64  # entries. With fewer, our prox of the nuclear norm took up to 1.5 times as long.
+_NUMBERS = float, int, np.floating, np.integer
+_ROUNDING = 1e-9  # of a prox in double precision. That of a nuclear norm loses some digits in its Gram matrix.
 
 
 def compiled(thing: LinearOperator | ProxOperator) -> Any:
@@ -42,7 +51,8 @@ def compiled(thing: LinearOperator | ProxOperator) -> Any:
     Notes
     -----
     Some of pyproximal's proxes iterate. Where the exact one is known it takes their place: for ``L1Ball``,
-    ``NuclearBall`` and ``Simplex``, and for ``L2`` behind samples of an orthogonal transform or a periodic blur.
+    ``NuclearBall`` and ``Simplex``, and for ``L2`` behind weights, samples of an orthogonal transform or a
+    periodic blur.
 
     Examples
     --------
@@ -61,57 +71,92 @@ def compiled(thing: LinearOperator | ProxOperator) -> Any:
         return CompiledProx(_snapshot(thing))
     if not (hasattr(thing, "matvec") or getattr(thing, "ndim", 0) == 2) or isinstance(thing, type):
         raise TypeError(f"thing must be a LinearOperator or a ProxOperator, not {thing!r:.200}")
-    return CompiledOperator(pylops.aslinearoperator(_snapshot(as_operator(thing, "thing"))))
+    Op = thing if isinstance(thing, LinearOperator) else as_operator(thing, "thing")
+    return CompiledOperator(pylops.aslinearoperator(_snapshot(Op)))
+
+
+def _parts_in(value: object) -> list[Any]:
+    """The operators and functions in an attribute."""
+    values = value if isinstance(value, list | tuple) else [value]
+    return [part for part in values if isinstance(part, LinearOperator | ProxOperator)]
 
 
 def _snapshot(thing: _Thing) -> _Thing:
-    try:
-        return copy.deepcopy(thing)
-    except (TypeError, NotImplementedError, RecursionError):  # it holds a pool of workers, or a plan of FFTW
-        return copy.copy(thing)
+    """A deep copy, but for the parts that hold what cannot be copied, such as a pool of workers or a plan of FFTW."""
+    # NumPy takes its fast loops, such as that of add.at, only for its own dtype objects and not for copies of them.
+    memo: dict[int, Any] = {id(dtype): dtype for dtype in map(np.dtype, np.typecodes["All"])}
+    owners, seen = [thing], {id(thing)}
+    for owner in owners:  # and no recursion, since a long sum or product is nested as deep as it is long
+        for part in (part for value in getattr(owner, "__dict__", {}).values() for part in _parts_in(value)):
+            owners += [part] * (id(part) not in seen)
+            seen.add(id(part))
+    # The finaliser of a copy would free what the original still needs, as that of CT2D does with ASTRA's projector.
+    memo |= {id(owner): owner for owner in owners if hasattr(owner, "__del__")}
+    for owner in reversed(owners):
+        size = len(memo)
+        try:
+            copy.deepcopy(owner, memo)
+        except Exception:  # each library refuses with an error of its own
+            while len(memo) > size:  # these copies are unfinished
+                memo.popitem()
+            memo[id(owner)] = shallow = copy.copy(owner)
+            vars(shallow).update({name: copy.deepcopy(v, memo) for name, v in vars(owner).items() if _parts_in(v)})
+    return memo.get(id(thing), thing)  # type: ignore[no-any-return]
 
 
 class CompiledProx(ProxOperator):
-    """What :func:`compiled` makes of a function. Its parameters are read from, and written to, its own copy of that."""
+    """What :func:`compiled` makes of a function. Its parameters are read from, and written to, its own copy of that.
+
+    Stored pickles name this class by its module, so it must not move.
+    """
+
+    _lent: Snapshot | None = None  # the parameters, once the user has been handed one that can be changed in place
 
     def __init__(self, original: ProxOperator) -> None:
-        for name, value in [*vars(original).items()]:
-            setattr(original, name, _with_compiled_parts(value))
+        if stock_kind(original):  # a user's class may depend on the types of its parts
+            vars(original).update({name: _compiled_part(v) for name, v in vars(original).items() if name in _PARTS})
         self.__dict__.update(original=original, _proxes={})
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or "original" not in vars(self):
             raise AttributeError(name)
-        return getattr(self.original, name)
+        value = getattr(self.original, name)
+        if not self._lent and (isinstance(value, np.ndarray) or name in ("box", "ball")) and self._is_known:
+            self.__dict__["_lent"] = Snapshot([self.original])
+        return value
 
     def __setattr__(self, name: str, value: object) -> None:
         setattr(self.original, name, value)
+        if name in _SIDES and stock_kind(self.original) == "Box":
+            setattr(self.original.box, name, value)
         self._proxes.clear()
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_proxes": {}}
+        return {"original": self.original, "_proxes": {}}
 
-    def _own_prox(self, like: NDArray) -> _Prox | None:
+    @property
+    def _is_known(self) -> bool:
         source, kind = self.original, stock_kind(self.original)
-        if kind in _PROJECTIONS:
-            return exact_prox(source, "thing", 0.0).prox  # type: ignore[no-any-return]
-        if kind not in _KNOWN or callable(getattr(source, "sigma", None)):
-            return None
-        function = as_proximable(source, "thing", like)
-        return function.prox if source.Op is None else _solve_exactly(function)
+        if kind == "Box":  # with arrays as bounds ours is no faster
+            pairs = ((getattr(source, side), getattr(source.box, side)) for side in _SIDES)
+            return all(np.isscalar(own) and np.array_equal(own, projected) for own, projected in pairs)
+        return kind in _KNOWN | _BALLS and not follows_a_schedule(source)
 
     def _prox_for(self, x: Vector, tau: Vector) -> _Prox | None:
-        """The type of the result is that of the original's, whose parameters may be in another precision."""
-        if type(x) is not np.ndarray or x.ndim != 1 or x.dtype.char not in "fdFD" or np.ndim(tau) or not tau > 0:
+        if type(x) is not np.ndarray or x.ndim != 1 or not isinstance(tau, _NUMBERS) or not tau > 0:
             return None
-        if (key := (x.size, x.dtype, type(tau))) not in self._proxes:
-            if stock_kind(source := self.original) == "L2" and source.Op is not None:  # its own prox is a long solve
-                dtype = np.result_type(x, source.Op.dtype, *([] if source.b is None else [source.b]))
-            else:
-                dtype = copy.copy(source).prox(x.copy(), tau).dtype
-            prox = self._own_prox(np.zeros(x.size, np.result_type(x, dtype)))
-            self._proxes[key] = prox and (lambda x, tau: _in_type(prox, dtype, x, tau))
-        return self._proxes[key]  # type: ignore[no-any-return]
+        if self._lent and not self._lent.is_current():
+            self.__dict__.update(_lent=Snapshot([self.original]), _proxes={})
+        if (key := (x.size, x.dtype, type(tau))) not in (proxes := self._proxes):
+            proxes[key] = self._new_prox(*key)
+        return proxes.get(key)  # type: ignore[no-any-return]
+
+    def _new_prox(self, size: int, dtype: np.dtype, step_type: type) -> _Prox | None:
+        try:
+            is_possible = self._is_known and dtype.char in "fdFD" and dtype.isnative
+            return _faster_prox(self.original, probe(size, dtype), step_type(1)) if is_possible else None
+        except Exception:  # the original decides what to make of parameters that our solvers refuse
+            return None
 
     def __call__(self, x: Vector, *arguments: Any, **keywords: Any) -> Any:
         return self.original(x, *arguments, **keywords)
@@ -119,45 +164,73 @@ class CompiledProx(ProxOperator):
     def grad(self, x: Vector) -> Vector:
         return self.original.grad(x)
 
-    def prox(self, x: Vector, tau: Vector, **keywords: Any) -> Vector:
-        prox = None if keywords else self._prox_for(x, tau)
-        return prox(x, tau) if prox else self.original.prox(x, tau, **keywords)
+    def prox(self, x: Vector, tau: Vector, *arguments: Any, **keywords: Any) -> Vector:
+        if arguments or keywords or not (prox := self._prox_for(x, tau)):
+            return self.original.prox(x, tau, *arguments, **keywords)
+        if hasattr(self.original, "count"):  # a schedule that is set later goes on from there
+            self.original.count += 1
+        return prox(x, tau)
 
     def proxdual(self, x: Vector, tau: Vector, **keywords: Any) -> Vector:
-        if type(self.original).proxdual is ProxOperator.proxdual and stock_kind(self.original) and np.all(tau > 0):
-            return x - tau * self.prox(x / tau, 1 / tau, **keywords)
+        if type(self.original).proxdual is ProxOperator.proxdual and not keywords and self._prox_for(x, tau):
+            return x - tau * self.prox(x / tau, 1.0 / tau)
         return self.original.proxdual(x, tau, **keywords)
 
     @property
     def uncompiled(self) -> list[str]:
         """The names of the parts that are called as they are."""
         source, kind = self.original, stock_kind(self.original)
-        parts = [part for value in vars(source).values() for part in (value if isinstance(value, list) else [value])]
+        parts = [part for name in _PARTS for part in _parts_in(vars(source).get(name))] if kind else []
         inner = [name for part in parts for name in getattr(part, "uncompiled", ())]
-        if kind == "L2" and source.Op is not None:
-            exact = self._own_prox(np.zeros(source.Op.shape[1], np.result_type(source.Op.dtype, np.float32)))
+        if kind == "L2" and source.Op is not None and source.b is not None:
+            exact = self._new_prox(source.Op.shape[1], np.result_type(source.Op.dtype, np.float32), float)
             return inner + ["the linear solve of L2"] * (not exact)
-        is_wrapper = kind and any(isinstance(part, CompiledProx) for part in parts)
-        is_known = kind in _KNOWN | _PROJECTIONS and not callable(getattr(source, "sigma", None))
-        return inner + [type(source).__name__] * (not (is_known or is_wrapper))
+        is_wrapper = any(isinstance(part, CompiledProx) for part in parts)
+        return inner + [type(source).__name__] * (not (self._is_known or is_wrapper))
 
     def __repr__(self) -> str:
-        rest = f"; called as they are: {', '.join(dict.fromkeys(self.uncompiled))}" if self.uncompiled else ""
+        rest = f"; called as they are: {', '.join(dict.fromkeys(names))}" if (names := self.uncompiled) else ""
         return f"<compiled {type(self.original).__name__}{rest}>"
 
 
-def _with_compiled_parts(value: Any) -> Any:
-    if isinstance(value, list):
-        return [*map(_with_compiled_parts, value)]
+def _compiled_part(value: Any) -> Any:
+    if type(value) in (list, tuple):
+        return type(value)(map(_compiled_part, value))
     if isinstance(value, LinearOperator) and not isinstance(value, CompiledOperator) and not value.explicit:
-        return value if isinstance(value, pylops.Restriction) else CompiledOperator(value)
+        return CompiledOperator(value)
     return CompiledProx(value) if isinstance(value, ProxOperator) and not isinstance(value, CompiledProx) else value
 
 
-def _solve_exactly(function: Function) -> _Prox | None:
+def _faster_prox(source: ProxOperator, x: NDArray, tau: float) -> _Prox | None:
+    """For vectors like x. A call of the original shows the type of its results, and checks ours."""
+    kind, trial = stock_kind(source), copy.copy(source)
+    if kind in _BALLS:
+        return partial(_into_ball, exact_prox(source, "thing", 0.0).prox)
+    is_simplex = kind.startswith("_Simplex")
+    if (is_simplex or kind == "Box") and np.iscomplexobj(x):  # our solvers take these for sets of real vectors
+        return None
+    if kind == "Nuclear" and x.size < _SMALL_MATRIX:
+        return None
+    if source.Op is not None:
+        if source.Op.explicit and not resolvent_of(Linear(source.Op, "Op", x, "x")):  # a trial would factorise it
+            return None
+        trial.niter = 1  # of its linear solve
+    expected = trial.prox(x.copy(), tau)
+    function = as_proximable(source, "thing", np.zeros(x.size, np.result_type(x, expected)))
     form = function.as_fidelity()
-    assert form and form.Op
-    Op, resolvent = form.Op, resolvent_of(form.Op)
+    if not (own := _solve_exactly(form, expected) if form and form.Op else function.prox):
+        return None
+    prox = partial(_in_type, own, expected.dtype)
+    is_iterative = source.Op is not None or is_simplex
+    return prox if are_alike(prox(x, tau), expected, x, math.inf if is_iterative else _ROUNDING) else None
+
+
+def _solve_exactly(form: Fidelity, like: NDArray) -> _Prox | None:
+    Op = form.Op
+    assert Op
+    if np.iscomplexobj(like) and Op.is_real:  # the original may drop imaginary parts, where our solvers keep them
+        return None
+    resolvent = resolvent_of(Op)
 
     def prox(x: NDArray, tau: float) -> NDArray:
         assert resolvent
@@ -165,6 +238,12 @@ def _solve_exactly(function: Function) -> _Prox | None:
         return x - step * resolvent(Op.rmatvec(Op.matvec(x) - form.data), step)
 
     return prox if resolvent else None
+
+
+def _into_ball(project: _Prox, x: NDArray, tau: float) -> NDArray:
+    """pyproximal leaves a vector within the ball in its type, and projects any other in double precision."""
+    result = project(given := x.astype(np.result_type(x, float), copy=False), tau)
+    return x.copy() if np.may_share_memory(result, given) else result
 
 
 def _in_type(prox: _Prox, dtype: np.dtype, x: NDArray, tau: float) -> NDArray:

@@ -12,11 +12,12 @@ from ..arrays._vectors import WORTH_COMPILING, flat, in_precision, is_distribute
 from ..driver._accuracy import ACCURACY
 from ..driver._clock import current_clock, timed
 from ..driver._scheme_solver import run_scheme
+from ..functions._arrangement import in_shape
 from ..routes._restated import restated
 from ..routes._route import Request
 from ..routes._table import Router
 from ..splitting._problem import Problem
-from ..splitting._term import NamedTerm, ParallelSum, composed_terms, parallel_sum_terms
+from ..splitting._term import NamedTerm, ParallelSum, composed_terms, parallel_sum_terms, terms_in_shape
 from ..typing import Operators, Proxes, Proximable, Smooth, Vector
 from ._result import Result
 
@@ -72,7 +73,7 @@ def solve(
     -----
     ConvergenceWarning
         If ``tol`` was not met within ``niter`` iterations or ``time_limit``, if the problem is infeasible or unbounded,
-        or if a prox is known to be inexact.
+        or if a prox is known to be inexact, or a function not to be convex.
 
     Examples
     --------
@@ -93,6 +94,8 @@ def solve(
             # Handing x to a callback is a collective call.
             callback = callback or (lambda x: None) if on_any_rank(start, callback) else None
             show = show and start.rank == 0
+        else:
+            proxf, terms = in_shape(proxf, start.shape), terms_in_shape(terms, start.shape)
         stated = restated(proxf, terms, proxh, tol or ACCURACY, flat(start))
         lipschitz = lipschitz if stated.proxh is proxh else None  # it was that of proxh alone
         problem = Problem(stated.proxf, stated.terms, start, stated.proxh, z, lipschitz)

@@ -13,7 +13,7 @@ from ..driver._accuracy import ACCURACY
 from ..restoration._problem import ImageProblem, ProblemOptions
 from ..restoration._user_term import UserTerm
 from ..routes._restated import operator_taken_out, restated
-from ..splitting._term import NamedTerm, ParallelSum, part_names
+from ..splitting._term import NamedTerm, ParallelSum, part_names, terms_in_shape
 from ..typing import Weight
 
 _KINDS = "a ProxOperator, a pair (ProxOperator, operator) or a ParallelSum"
@@ -55,6 +55,7 @@ class OwnTerms:
         accuracy = check_number(tol or ACCURACY, "tol")
 
         def fitted(named: list[NamedTerm], weight: float) -> tuple[UserTerm, ...]:
+            named = terms_in_shape(named, problem.channels.shape)
             try:
                 users = [UserTerm(term, problem.channels, weight) for term in restated(None, named, None, accuracy)[1]]
                 return tuple(_without_inner_solve(user.checked()) for user in users)

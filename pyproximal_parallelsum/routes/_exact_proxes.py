@@ -1,6 +1,6 @@
-"""Exact stand-ins for pyproximal's proxes that iterate to a tolerance of their own."""
+"""Exact stand-ins for pyproximal's proxes that iterate to a tolerance of their own, and the tests of the others."""
 
-import copy
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -11,7 +11,9 @@ from numpy.typing import NDArray
 from pyproximal import ProxOperator
 
 from ..arrays._checks import check_number
-from ..functions._adapters import stock_kind
+from ..functions._adapters import stock_kind, with_parts
+from ..functions._function import follows_a_schedule as follows_a_schedule
+from ..functions._function import parts_of
 from ..functions._low_rank import shrunk
 from ..operators.recognition._kinds import uncompiled
 from ..proximal._variation import TotalVariation
@@ -19,6 +21,8 @@ from ..proximal._variation import TotalVariation
 _MOST_ENTRIES = 1 << 20  # of a matrix that is factorised: that takes under a second
 _FINER = 0.01  # of a run's accuracy, for a prox that is called in every iteration
 _ITERATIVE = "TV L1Ball NuclearBall AffineSet Nonlinear Intersection GenericIntersectionProx Sum RED".split()  # noqa: SIM905
+_NOT_CONVEX = """L0 L0Ball L0BallProj L10Ball L10BallProj SCAD Log Log1 ETP Geman RelaxedMumfordShah
+    QuadraticEnvelopeCard QuadraticEnvelopeCardIndicator""".split()  # noqa: SIM905
 
 
 class Projection(ProxOperator):
@@ -41,8 +45,8 @@ def _level_for(radius: float, sizes: NDArray) -> float:
 
 
 def _into_l1_ball(radius: float, x: NDArray) -> NDArray:
-    level = _level_for(radius, sizes := abs(x))
-    return np.sign(x) * np.maximum(sizes - level, 0) if level else x
+    sizes = abs(x)
+    return x if sizes.sum() <= radius else np.sign(x) * np.maximum(sizes - _level_for(radius, sizes), 0)
 
 
 def _into_nuclear_ball(dims: tuple[int, ...], radius: float, x: NDArray) -> NDArray:
@@ -66,24 +70,15 @@ def exact_prox(source: Any, name: str, tol: float) -> Any:
     kind = stock_kind(source)
     if kind in ("L1Ball", "NuclearBall"):
         project = _into_l1_ball if kind == "L1Ball" else partial(_into_nuclear_ball, source.dims)
-        return Projection(partial(project, check_number(source.radius, f"{name}.radius", zero=True)))
+        radius = math.inf if source.radius == math.inf else check_number(source.radius, f"{name}.radius", zero=True)
+        return Projection(partial(project, radius))
     if kind == "AffineSet":
         return _on_to_affine_set(source) or source
     if kind == "TV" and not source.kwargs and source.dims != (0,):
         return TotalVariation(source.dims, source.sigma, tol=_FINER * tol)
-    if not kind or not any(map(is_inexact, _parts(source))):
+    if not kind or not any(map(is_inexact, parts_of(source))):
         return source
-    wrapper = copy.copy(source)
-    if hasattr(source, "ops"):
-        wrapper.ops = [exact_prox(part, f"{name}.ops[{k}]", tol) for k, part in enumerate(source.ops)]
-    for attribute in vars(source).keys() & {"f", "g"}:
-        setattr(wrapper, attribute, exact_prox(getattr(source, attribute), f"{name}.{attribute}", tol))
-    return wrapper
-
-
-def _parts(source: object) -> list[Any]:
-    parts = [*getattr(source, "ops", ()), getattr(source, "f", None), getattr(source, "g", None)]
-    return [part for part in parts if hasattr(part, "prox")]
+    return with_parts(source, name, partial(exact_prox, tol=tol))
 
 
 def is_inexact(source: object) -> bool:
@@ -91,9 +86,17 @@ def is_inexact(source: object) -> bool:
     source = uncompiled(source)
     is_solve = isinstance(source, pyproximal.L2 | pyproximal.Quadratic) and source.Op is not None
     is_cold = is_solve and not (source.warm or source.Op.explicit)  # type: ignore[attr-defined]
-    inherited = {kind.__name__ for kind in type(source).__mro__ if kind.__module__.startswith("pyproximal.")}
-    return is_cold or not inherited.isdisjoint(_ITERATIVE) or any(map(is_inexact, _parts(source)))
+    return is_cold or _is_one_of(source, _ITERATIVE) or any(map(is_inexact, parts_of(source)))
 
 
-def follows_a_schedule(source: object) -> bool:
-    return callable(getattr(source, "sigma", None)) or any(map(follows_a_schedule, _parts(source)))
+def is_not_convex(source: Any) -> bool:
+    """As far as pyproximal's classes show. A nuclear norm is convex only if its weights do not rise."""
+    source = uncompiled(source)
+    weights = source.sigma if isinstance(source, pyproximal.Nuclear) else ()
+    rises = isinstance(weights, np.ndarray) and (np.diff(weights.ravel()[: min(source.dim)]) > 0).any()
+    parts = [*parts_of(source), *(source.projections if stock_kind(source) == "GenericIntersectionProx" else ())]
+    return bool(rises) or _is_one_of(source, _NOT_CONVEX) or any(map(is_not_convex, parts))
+
+
+def _is_one_of(source: object, names: list[str]) -> bool:
+    return any(kind.__name__ in names for kind in type(source).__mro__ if kind.__module__.startswith("pyproximal."))

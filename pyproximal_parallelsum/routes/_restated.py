@@ -18,13 +18,13 @@ from pyproximal import ProxOperator
 from ..arrays._warnings import warn
 from ..driver._diagnostics import ConvergenceWarning
 from ..functions._adapters import as_smooth, stock_kind
-from ..functions._function import Function
+from ..functions._function import Function, follows_a_schedule, lacks_prox
 from ..operators._differences import FirstDifference
 from ..operators._linear import Linear, as_operator
 from ..operators.recognition._kinds import uncompiled
 from ..splitting._term import NamedTerm, ParallelSum, composed_terms, part_names
 from ..typing import Vector
-from ._exact_proxes import Projection, exact_prox, follows_a_schedule, is_inexact
+from ._exact_proxes import Projection, exact_prox, is_inexact, is_not_convex
 
 
 class Restated(NamedTuple):
@@ -74,7 +74,7 @@ def _summands(source: Any, name: str, tol: float, weight: float = 1.0) -> list[t
 
 def _is_smooth(source: Any) -> bool:
     inner = source.f if stock_kind(source) == "_PostcompositionOperator" else source
-    return isinstance(inner, pyproximal.Nonlinear)
+    return isinstance(inner, pyproximal.Nonlinear) or (isinstance(source, ProxOperator) and lacks_prox(source))
 
 
 def _after(inner: Any, outer: Any, name: str) -> Any:
@@ -84,10 +84,13 @@ def _after(inner: Any, outer: Any, name: str) -> Any:
 
 
 def restated(proxf: Any, terms: list[NamedTerm], proxh: Any, tol: float, x0: NDArray | None = None) -> Restated:
-    """The same problem. It warns of what stays inexact, and of a weight that changes as the run goes.
+    """The same problem. It warns of what is not convex or stays inexact, and of a weight that changes as the run goes.
 
     Given an ``x0``, functions that are smooth join ``proxh``.
     """
+    given = [(getattr(term, part), names[part]) for term, names in terms for part in ("proxg", "proxl")]
+    for name in (name for function, name in [(proxf, "proxf"), *given] if is_not_convex(function)):
+        warn(f"{name} is not convex, so the run may not converge, or may end at a local minimiser", ConvergenceWarning)
     new_terms: list[NamedTerm] = []
     smooth: list[tuple[Function, Linear]] = []
 
@@ -111,8 +114,8 @@ def restated(proxf: Any, terms: list[NamedTerm], proxh: Any, tol: float, x0: NDA
     ((plain, names),) = composed_terms(None, None)
     add(plain, names | {"proxg": "proxf", "K": "the operator of proxf"}, summands)
     if smooth:
-        given = [] if proxh is None else [(as_smooth(proxh, "proxh", x0), Linear(None, "proxh", x0, "x0"))]
-        proxh = _SmoothSum(smooth + given)
+        own = [] if proxh is None else [(as_smooth(proxh, "proxh", x0), Linear(None, "proxh", x0, "x0"))]
+        proxh = _SmoothSum(smooth + own)
     named = [(getattr(term, part), names[part]) for term, names in new_terms for part in ("proxg", "proxl")]
     # solve takes the operator out of an L2 that is proxf.
     _warn_of([*named, (None if stock_kind(proxf) == "L2" else proxf, "proxf")])

@@ -12,7 +12,7 @@ from ..arrays._memory import check_memory
 from ..arrays._ranks import on_any_rank
 from ..arrays._vectors import dot, flat, is_complex, is_distributed, seeded_like
 from ..functions._adapters import as_proximable, as_smooth
-from ..functions._arrangement import check_space, of_array, of_function
+from ..functions._arrangement import check_space, in_shape, of_array, of_function
 from ..functions._composed import Sum
 from ..functions._function import Function
 from ..functions._parameters import vector_like
@@ -20,7 +20,7 @@ from ..functions._snapshot import Snapshot
 from ..operators._linear import Linear
 from ..typing import Proximable, Smooth, Vector
 from ._metric import Metric
-from ._term import NamedTerm, Term
+from ._term import NamedTerm, Term, terms_in_shape
 
 _FEWEST_VECTORS = 8  # no recursion runs with fewer copies of x
 
@@ -45,9 +45,10 @@ class Problem:
             raise ValueError(f"{x_name} is distributed along axis {x0.axis}, but pylops-mpi's operators need axis 0")
         self._shape = getattr(x0, "local_shape", getattr(x0, "shape", None))
         self.x0 = flat(check_array(x0, x_name))
-        self.terms = [Term(source, self.x0, names, x_name) for source, names in terms]
+        shape = () if is_distributed(x0) else x0.shape
+        self.terms = [Term(source, self.x0, names, x_name) for source, names in terms_in_shape(terms, shape)]
         self.metric = Metric(self.terms)
-        self._f, self._z, self._smooth = proxf, z, {"proxh": proxh}
+        self._f, self._z, self._smooth = in_shape(proxf, shape), z, {"proxh": proxh}
         self._snapshot: Snapshot | None = None
         self._read_parameters()
         shapes = of_array(x0, x_name), of_array(z, "z"), of_function(proxf, "proxf"), of_function(proxh, "proxh")

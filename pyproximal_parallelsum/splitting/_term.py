@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from ..arrays._combination import combine
 from ..arrays._vectors import norm
 from ..functions._adapters import as_proximable
-from ..functions._arrangement import Shapes, check_space, of_array, of_function, of_operator
+from ..functions._arrangement import Shapes, check_space, in_shape, of_array, of_function, of_operator
 from ..functions._function import Function
 from ..functions._parameters import parameter_like
 from ..operators._linear import Linear
@@ -107,6 +107,15 @@ class Term:
             if violation := function.violation(Op.matvec(u)):
                 worst = max(worst, divide(violation, Op.norm(False) * max(norm(u), self.L.norm(False) * norm(x))))
         return worst
+
+
+def terms_in_shape(terms: Sequence[NamedTerm], shape: tuple[int, ...]) -> list[NamedTerm]:
+    """The same terms for a flat x, if a function reads the shape of its argument."""
+    result = []
+    for term, names in terms:
+        g, l = in_shape(term.proxg, shape, term.L, term.K), in_shape(term.proxl, shape, term.L, term.M)
+        result.append((term if g is term.proxg and l is term.proxl else replace(term, proxg=g, proxl=l), names))
+    return result
 
 
 def part_names(pattern: str, **special: str) -> dict[str, str]:
