@@ -20,6 +20,7 @@ from ..functions._function import PARTS, follows_a_schedule
 from ..functions._snapshot import Snapshot
 from ..operators._compiled import CompiledOperator, are_alike, as_own_array, probe
 from ..operators._linear import Linear, as_operator
+from ..operators.recognition._translation import tolerance_of
 from ..routes._exact_proxes import exact_prox
 from ..typing import Vector
 
@@ -28,6 +29,7 @@ _Prox = Callable[[NDArray, float], NDArray]
 _KNOWN = {"L1", "L21", "L2", "Nuclear", "_Simplex", "_Simplex_numba"}
 _BALLS = {"L1Ball", "NuclearBall"}
 _PARTS = *PARTS, "ops", "Op", "Q"
+_DATA = "b", "q", "x0", "OpTb"  # the vectors of an L2
 _SIDES = "lower", "upper"  # of a Box, which keeps each twice: for its value, and in ``box`` for its prox
 _SMALL_MATRIX = 64 * 64  # entries. With fewer, our prox of the nuclear norm took up to 1.5 times as long.
 _NUMBERS = float, int, np.floating, np.integer
@@ -214,7 +216,9 @@ def _faster_prox(source: ProxOperator, x: NDArray, tau: float) -> _Prox | None:
     if source.Op is not None:
         if source.Op.explicit and not resolvent_of(Linear(source.Op, "Op", x, "x")):  # a trial would factorise it
             return None
-        trial.niter = 1  # of its linear solve
+        # One step of its solve shows the type. That fails on arrays that are not flat, which ours takes.
+        vars(trial).update({name: np.ravel(v) for name, v in vars(source).items() if name in _DATA and np.ndim(v)})
+        trial.niter, trial.kwargs_solver = 1, {}
     expected = trial.prox(x.copy(), tau)
     function = as_proximable(source, "thing", np.zeros(x.size, np.result_type(x, expected)))
     form = function.as_fidelity()
@@ -228,8 +232,11 @@ def _faster_prox(source: ProxOperator, x: NDArray, tau: float) -> _Prox | None:
 def _solve_exactly(form: Fidelity, like: NDArray) -> _Prox | None:
     Op = form.Op
     assert Op
-    if np.iscomplexobj(like) and Op.is_real:  # the original may drop imaginary parts, where our solvers keep them
-        return None
+    if np.iscomplexobj(like) and Op.is_real and Op.Op is not None:
+        # Our solvers apply a real operator to both parts of a vector, where the original may drop the imaginary one.
+        x = probe(like.size, like.dtype)
+        if not are_alike(Op.rmatvec(Op.matvec(x)), Op.Op.rmatvec(Op.Op.matvec(x)), x, tolerance_of(Op.Op)):
+            return None
     resolvent = resolvent_of(Op)
 
     def prox(x: NDArray, tau: float) -> NDArray:
