@@ -68,5 +68,6 @@ def project_groups(x: Summands, rows: int, radius: Coefficient, is_removed: bool
 
 
 def project_simplices(x: Summands, rows: int, radius: float) -> Vector:
-    terms = _terms(x)
+    """The kernel works on many columns at once. For a single one, sorting is several times faster."""
+    terms = _terms(x) if _first(x).shape != (rows,) else None
     return _by_columns(_proxes.project_simplices, terms, rows, np.dtype(float), radius) if terms else None

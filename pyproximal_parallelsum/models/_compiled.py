@@ -31,7 +31,7 @@ _BALLS = {"L1Ball", "NuclearBall"}
 _PARTS = *PARTS, "ops", "Op", "Q"
 _DATA = "b", "q", "x0", "OpTb"  # the vectors of an L2
 _SIDES = "lower", "upper"  # of a Box, which keeps each twice: for its value, and in ``box`` for its prox
-_SMALL_MATRIX = 64 * 64  # entries. With fewer, our prox of the nuclear norm took up to 1.5 times as long.
+_THIN_MATRIX = 64  # rows or columns. With fewer, our prox of the nuclear norm took up to twice as long.
 _NUMBERS = float, int, np.floating, np.integer
 _ROUNDING = 1e-9  # of a prox in double precision. That of a nuclear norm loses some digits in its Gram matrix.
 
@@ -142,7 +142,8 @@ class CompiledProx(ProxOperator):
         if kind == "Box":  # with arrays as bounds ours is no faster
             pairs = ((getattr(source, side), getattr(source.box, side)) for side in _SIDES)
             return all(np.isscalar(own) and np.array_equal(own, projected) for own, projected in pairs)
-        return kind in _KNOWN | _BALLS and not follows_a_schedule(source)
+        is_thin = kind == "Nuclear" and np.min(source.dim) < _THIN_MATRIX
+        return kind in _KNOWN | _BALLS and not is_thin and not follows_a_schedule(source)
 
     def _prox_for(self, x: Vector, tau: Vector) -> _Prox | None:
         if type(x) is not np.ndarray or x.ndim != 1 or not isinstance(tau, _NUMBERS) or not tau > 0:
@@ -211,8 +212,6 @@ def _faster_prox(source: ProxOperator, x: NDArray, tau: float) -> _Prox | None:
     is_simplex = kind.startswith("_Simplex")
     if (is_simplex or kind == "Box") and np.iscomplexobj(x):  # our solvers take these for sets of real vectors
         return None
-    if kind == "Nuclear" and x.size < _SMALL_MATRIX:
-        return None
     if source.Op is not None:
         if source.Op.explicit and not resolvent_of(Linear(source.Op, "Op", x, "x")):  # a trial would factorise it
             return None
@@ -248,9 +247,9 @@ def _solve_exactly(form: Fidelity, like: NDArray) -> _Prox | None:
 
 
 def _into_ball(project: _Prox, x: NDArray, tau: float) -> NDArray:
-    """pyproximal leaves a vector within the ball in its type, and projects any other in double precision."""
+    """pyproximal returns a vector within the ball as it is, and projects any other in double precision."""
     result = project(given := x.astype(np.result_type(x, float), copy=False), tau)
-    return x.copy() if np.may_share_memory(result, given) else result
+    return x if np.may_share_memory(result, given) else result
 
 
 def _in_type(prox: _Prox, dtype: np.dtype, x: NDArray, tau: float) -> NDArray:

@@ -11,9 +11,9 @@ from pylops import LinearOperator
 from ..arrays._combination import distance
 from ..arrays._vectors import in_precision, norm, seeded_like
 from ..typing import Vector
-from .recognition._expression import Diagonal, Expression, Opaque, Selection
+from .recognition._expression import Expression
 from .recognition._kinds import PACKAGE, kind_of, library_of
-from .recognition._translation import Translation, tolerance_of, unchecked
+from .recognition._translation import Translation, is_faster, tolerance_of, unchecked
 
 _Product = Callable[[NDArray], NDArray]
 _SINGLE_TOLERANCE = 1e-5
@@ -68,11 +68,9 @@ class CompiledOperator(LinearOperator):
 
     @cached_property
     def _is_worth_using(self) -> bool:
-        """Our own operators are compiled already, and PyLops is as fast at weights, and at samples of unknown parts."""
-        if not self._translation or library_of(self.original) == PACKAGE:
-            return False
-        plain = (Opaque, Diagonal, Selection) if self._translation.unknown else Diagonal
-        return not all(isinstance(leaf, plain) for leaf in self._translation.forward.leaves())
+        """Our own operators are compiled already."""
+        translation = None if library_of(self.original) == PACKAGE else self._translation
+        return translation is not None and is_faster(self.original, translation)
 
     @cached_property
     def _products(self) -> dict[tuple[bool, np.dtype], _Product | None]:

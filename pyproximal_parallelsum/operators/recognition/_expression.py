@@ -91,6 +91,11 @@ class Expression(ABC):
     def leaves(self) -> Iterator["Expression"]:
         yield self
 
+    @property
+    def is_faster(self) -> bool:
+        """Whether this leaf is reason enough to call a translation in the place of PyLops' own products."""
+        return not isinstance(self, Opaque | Diagonal | Selection)
+
     @cached_property
     def unknown(self) -> list[str]:
         return [*{type(leaf.Op).__name__: None for leaf in self.leaves() if isinstance(leaf, Opaque)}]

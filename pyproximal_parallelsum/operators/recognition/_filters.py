@@ -18,6 +18,7 @@ _MOST_TAPS = 80  # times the square of the axes. With more, transforms were the 
 _NEGLIGIBLE = 1e-18  # of the largest tap: those of a wavelet's tails that are lost in rounding
 # Taps along one axis: up to which sums were faster than transforms, and a padded copy was not worth making.
 _LONGEST, _WIDEST, _WIDEST_LAST = 160, 100, 9
+_SHORT_SIGNAL = 4096  # samples, from which on transforms were faster than PyLops' sums of 201 taps
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +31,11 @@ class Filter(Expression):
     @property
     def shape(self) -> tuple[int, int]:
         return math.prod(self.dims), math.prod(self.dims)
+
+    @property
+    def is_faster(self) -> bool:
+        """PyLops sums a long filter directly over one short signal, in as little as a third of our transforms' time."""
+        return self.psf.size <= _LONGEST or self.shape[0] >= _SHORT_SIGNAL or len(self.dims) > 1
 
     @cached_property
     def grid(self) -> PeriodicGrid:

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
+from ...arrays._vectors import WORTH_COMPILING
 from .._periodic_grid import workers_for
 from ._expression import Expression, product
 from ._matrix import Matrix
@@ -41,6 +42,11 @@ class Fourier(Expression):
     def shape(self) -> tuple[int, int]:
         rows, columns = math.prod(self.dimsd), math.prod(self.dims)
         return (columns, rows) if self.is_adjoint else (rows, columns)
+
+    @property
+    def is_faster(self) -> bool:
+        """Along one axis, a short transform took up to twice as long as PyLops'."""
+        return len(self.axes) > 1 or min(self.shape) > 2 * WORTH_COMPILING
 
     def __call__(self, x: NDArray) -> NDArray:
         return (

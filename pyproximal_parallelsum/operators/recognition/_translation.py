@@ -62,6 +62,12 @@ def unchecked(Op: LinearOperator) -> Translation | None:
     return Translation(forward, forward.adjoint())
 
 
+def is_faster(Op: LinearOperator, translation: Translation) -> bool:
+    """PyLops is as fast at weights and samples, except that it pads and forms Kronecker products slowly."""
+    is_slow = any(kind_of(part) in ("Kronecker", "Pad") for part in _tree(Op))
+    return is_slow or any(leaf.is_faster for leaf in translation.forward.leaves())
+
+
 def translate(Op: LinearOperator, takes_complex: bool) -> Translation | None:
     """``None`` also if the translation and the operator differ on random vectors."""
     translation = unchecked(Op)
