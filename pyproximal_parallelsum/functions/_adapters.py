@@ -106,7 +106,7 @@ def _choose(source: ProxOperator, name: str, like: Vector) -> Function:
 def _adapt(source: ProxOperator, name: str, like: Vector) -> Function:
     source = uncompiled(source)
     function = _named(_choose(source, name, like), source, name)
-    if kind := stock_kind(source):
+    if (kind := stock_kind(source)) not in ("", "Intersection"):  # which never reads some entries of its table
         _check_parameters(source, f"{name} is a {kind.strip('_')}", name)
     return function
 

@@ -172,7 +172,10 @@ class CompiledProx(ProxOperator):
             return self.original.prox(x, tau, *arguments, **keywords)
         if hasattr(self.original, "count"):  # a schedule that is set later goes on from there
             self.original.count += 1
-        return prox(x, tau)
+        try:
+            return prox(x, tau)
+        except FloatingPointError:  # our solvers' sign of an x that is not finite
+            return self.original.prox(x, tau)
 
     def proxdual(self, x: Vector, tau: Vector, **keywords: Any) -> Vector:
         if type(self.original).proxdual is ProxOperator.proxdual and not keywords and self._prox_for(x, tau):

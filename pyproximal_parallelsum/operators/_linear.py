@@ -38,7 +38,7 @@ from ._norms import (
 from .recognition._encoding import Encoding
 from .recognition._gradients import as_differences
 from .recognition._kinds import is_well_behaved, kind_of, uncompiled
-from .recognition._translation import Translation, is_stencil, translate
+from .recognition._translation import Translation, check_indices, is_stencil, translate
 
 _PROBES = 48
 
@@ -50,6 +50,7 @@ def in_library_of(x: Vector, result: Vector) -> Vector:
 
 def as_operator(Op: LinearOperator, name: str) -> LinearOperator:
     """Return an object with ``shape``, ``matvec`` and ``rmatvec``; matrices are wrapped."""
+    check_indices(Op, name)
     if kind_of(Op) == "_ColumnLinearOperator":  # its dims is a number, and its matrix has the other columns too
         return pylops.LinearOperator(Op, dims=Op.shape[1:], explicit=False, forceflat=True)
     if hasattr(Op, "matvec") and hasattr(Op, "rmatvec"):

@@ -6,6 +6,7 @@ from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import NDArray
 from pylops import LinearOperator
 
@@ -83,6 +84,15 @@ def tolerance_of(Op: LinearOperator) -> float:
 def parameters(Op: object) -> list[tuple[object, str]]:
     """The attributes that a translation has read, with their owners."""
     return [(part, name) for part in _tree(Op) if kind_of(part) for name in _PARAMETERS + _PARTS if name in vars(part)]
+
+
+def check_indices(Op: object, name: str) -> None:
+    """SciPy does not check those of a matrix that is made from its three arrays, and no kernel does."""
+    for matrix in (part.A if kind_of(part) == "MatrixMult" else part for part in _tree(Op)):
+        if scipy.sparse.issparse(matrix) and matrix.format in ("csr", "csc"):
+            used, length = matrix.indices[: matrix.nnz], matrix.shape[-1 if matrix.format == "csr" else 0]
+            if (np.diff(matrix.indptr) < 0).any() or (used.size and not 0 <= used.min() <= used.max() < length):
+                raise ValueError(f"{name} has a sparse matrix whose indices do not fit its shape, {matrix.shape}")
 
 
 def _tree(Op: object) -> list[Any]:
