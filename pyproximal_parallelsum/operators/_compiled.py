@@ -42,7 +42,7 @@ class CompiledOperator(LinearOperator):
         names = "dtype", "shape", "clinear", "explicit", "forceflat", "name"
         super().__init__(**{name: getattr(original, name) for name in names})
         # The setters of dims would refuse the plain number that apply_columns leaves there.
-        vars(self).update(_dims=original.dims, _dimsd=original.dimsd, original=original)
+        self.__dict__.update(_dims=original.dims, _dimsd=original.dimsd, original=original)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or "original" not in vars(self):
