@@ -12,12 +12,12 @@ from ..arrays._combination import distance
 from ..arrays._vectors import in_precision, norm, seeded_like
 from ..typing import Vector
 from .recognition._expression import Expression
-from .recognition._kinds import PACKAGE, kind_of, library_of
+from .recognition._kinds import PACKAGE, library_of
 from .recognition._translation import Translation, is_faster, tolerance_of, unchecked
 
 _Product = Callable[[NDArray], NDArray]
 _SINGLE_TOLERANCE = 1e-5
-_CACHES = "_translation", "_is_worth_using", "_products", "_own_products"
+_CACHES = "_translation", "_is_worth_using", "_products"
 
 
 def _unless_overridden(name: str) -> Callable[..., Any]:
@@ -76,12 +76,6 @@ class CompiledOperator(LinearOperator):
     def _products(self) -> dict[tuple[bool, np.dtype], _Product | None]:
         return {}
 
-    @cached_property
-    def _own_products(self) -> tuple[_Product, _Product]:
-        """The original's. One of PyLops need not check the shape of x a second time."""
-        Op = self.original
-        return (Op._matvec, Op._rmatvec) if kind_of(Op) else (Op.matvec, Op.rmatvec)
-
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).copy().items() if name not in _CACHES}
 
@@ -104,7 +98,7 @@ class CompiledOperator(LinearOperator):
     def _apply(self, x: Vector, is_adjoint: bool) -> Vector:
         if self._is_worth_using and type(x) is np.ndarray and (product := self._product(is_adjoint, x.dtype)):
             return product(x.ravel())
-        return self._own_products[is_adjoint](x)
+        return (self.original.rmatvec if is_adjoint else self.original.matvec)(x).ravel()
 
     def _matvec(self, x: Vector) -> Vector:
         return self._apply(x, False)
