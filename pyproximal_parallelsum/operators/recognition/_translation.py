@@ -6,6 +6,7 @@ from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import NDArray
 from pylops import LinearOperator
 
@@ -19,7 +20,7 @@ from ._encoding import with_encodings
 from ._expression import Block, Blocks, Diagonal, Expression, Opaque, Selection, Unknown, joined, product
 from ._filters import Filter
 from ._fourier import Fourier, Norm
-from ._kinds import is_well_behaved, kind_of, uncompiled
+from ._kinds import is_patched, is_well_behaved, kind_of, uncompiled
 from ._spread import spread
 from ._wavelets import wavelet_transform
 from ._windows import blending, typed_like, windowed
@@ -48,6 +49,11 @@ class Translation(NamedTuple):
         return self.forward.unknown
 
 
+def is_stencil(Op: object) -> bool:
+    """Whether it is one of our differences, with its own products."""
+    return type(Op) in _STENCILS and not is_patched(Op)
+
+
 def unchecked(Op: LinearOperator) -> Translation | None:
     """``None`` if no part is known."""
     forward = _expression(Op)
@@ -57,10 +63,16 @@ def unchecked(Op: LinearOperator) -> Translation | None:
     return Translation(forward, forward.adjoint())
 
 
+def is_faster(Op: LinearOperator, translation: Translation) -> bool:
+    """PyLops is as fast at weights and samples, except that it pads and forms Kronecker products slowly."""
+    is_slow = any(kind_of(part) in ("Kronecker", "Pad") for part in _tree(Op))
+    return is_slow or any(leaf.is_faster for leaf in translation.forward.leaves())
+
+
 def translate(Op: LinearOperator, takes_complex: bool) -> Translation | None:
     """``None`` also if the translation and the operator differ on random vectors."""
     translation = unchecked(Op)
-    return translation if translation and (type(Op) in _STENCILS or _agrees(Op, translation, takes_complex)) else None
+    return translation if translation and (is_stencil(Op) or _agrees(Op, translation, takes_complex)) else None
 
 
 def tolerance_of(Op: LinearOperator) -> float:
@@ -72,6 +84,15 @@ def tolerance_of(Op: LinearOperator) -> float:
 def parameters(Op: object) -> list[tuple[object, str]]:
     """The attributes that a translation has read, with their owners."""
     return [(part, name) for part in _tree(Op) if kind_of(part) for name in _PARAMETERS + _PARTS if name in vars(part)]
+
+
+def check_indices(Op: object, name: str) -> None:
+    """SciPy does not check those of a matrix that is made from its three arrays, and no kernel does."""
+    for matrix in (part.A if kind_of(part) == "MatrixMult" else part for part in _tree(Op)):
+        if scipy.sparse.issparse(matrix) and matrix.format in ("csr", "csc"):
+            used, length = matrix.indices[: matrix.nnz], matrix.shape[-1 if matrix.format == "csr" else 0]
+            if (np.diff(matrix.indptr) < 0).any() or (used.size and not 0 <= used.min() <= used.max() < length):
+                raise ValueError(f"{name} has a sparse matrix whose indices do not fit its shape, {matrix.shape}")
 
 
 def _tree(Op: object) -> list[Any]:
@@ -117,7 +138,7 @@ def _agrees(Op: LinearOperator, translation: Translation, takes_complex: bool) -
 
 def _expression(Op: Any) -> Expression:
     Op = uncompiled(Op)
-    rule = _stencil if type(Op) in _STENCILS else _RULES.get(kind_of(Op))
+    rule = _stencil if is_stencil(Op) else _RULES.get(kind_of(Op))
     has_own_workers = getattr(Op, "nproc", 1) != 1 or getattr(Op, "inoutengine", None) is not None
     if rule and not has_own_workers:
         with suppress(Unknown, AttributeError, IndexError, TypeError, ValueError):  # as from another version of PyLops
@@ -184,8 +205,11 @@ def _transform(Op: Any) -> Expression:
 
 def _restriction(Op: Any) -> Expression:
     indices = _numpy(Op.iava).astype(int)
+    counts = np.bincount(indices, minlength=1)  # which refuses a negative index
+    if len(counts) > Op.dims[Op.axis] or len(indices) != Op.dimsd[Op.axis]:
+        raise Unknown
     index: tuple[slice | NDArray, ...] = (*[slice(None)] * int(Op.axis), indices)
-    return Selection(_shape(Op.dims), _shape(Op.dimsd), index, bool(np.bincount(indices, minlength=1).max() > 1))
+    return Selection(_shape(Op.dims), _shape(Op.dimsd), index, bool(counts.max() > 1))
 
 
 def _window(dims: Any, dimsd: Any, starts: Any) -> Selection:
