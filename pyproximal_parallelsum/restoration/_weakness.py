@@ -25,7 +25,7 @@ def weakness(problem: ImageProblem, extent: float, x: NDArray | None = None) -> 
         force = force + usual * np.maximum.reduce([penalty.map, *shifted])
     usual = usual or float(np.mean(np.square(force))) ** 0.5
     force = force + (extent * problem.prior.weight if problem.prior else 0.0)
-    if np.min(force) >= WEAKLY_HELD * usual:
+    if usual and np.min(force) >= WEAKLY_HELD * usual:
         return None
     loss = problem.loss
     curvature = loss.curvature(extent) * (1.0 if loss.weight is None else loss.weight / loss.typical_weight)
@@ -33,5 +33,6 @@ def weakness(problem: ImageProblem, extent: float, x: NDArray | None = None) -> 
         force = force + extent * probed_diagonal(problem.operator.adjoint, curvature, 0 * problem.operator.row_sums)
     else:
         force = force + extent * channels.spread(np.broadcast_to(curvature, channels.shape))
+    usual = usual or float(np.mean(np.square(force))) ** 0.5  # there are only constraints, or no terms at all
     is_weak = (force > 0) & (force < WEAKLY_HELD * usual) & (True if problem.support is None else problem.support > 0)
     return np.divide(usual, force, np.ones(force.shape), where=is_weak) if is_weak.any() else None

@@ -36,13 +36,15 @@ def _pull(term: Term, x: NDArray) -> tuple[float, NDArray | None]:
     return norm(excess) / gain, combine((gain**-2, term.L.rmatvec(term.K.rmatvec(excess))))
 
 
-def _distance_by_rows(term: Term, x: NDArray) -> float:
-    """How far x must move to mend each row of a constraint alone. A faint row needs far more than the norm suggests."""
+def _distance_by_faint_entries(term: Term, x: NDArray) -> float:
+    """How far x must move if each row of a constraint is mended alone, or all by the faintest column."""
     excess = _excess(term.g, term.K.matvec(combine(term.L.matvec(x), (-1, term.r))))
     if excess is None or is_distributed(x):
         return 0.0
     rows = probed_diagonal(lambda v: term.K.matvec(term.L.matvec(v)), 1.0, x) ** 0.5
-    return norm(excess / np.where(rows > 10 * epsilon(x) * rows.max(), rows, np.inf))
+    columns = probed_diagonal(lambda u: term.L.rmatvec(term.K.rmatvec(u)), 1.0, excess) ** 0.5
+    rows, columns = (np.where(sizes > 10 * epsilon(x) * sizes.max(), sizes, np.inf) for sizes in (rows, columns))
+    return max(norm(excess / rows), norm(excess) / float(columns.min()))
 
 
 class Certificates:
@@ -70,7 +72,7 @@ class Certificates:
     def _contradiction(self, steps: int) -> str:
         """It minimises the squared distances from all constraints, by accelerated gradient steps with restarts."""
         x = ahead = self._x
-        momentum, by_rows = 0, 0.0
+        momentum, reach = 0, 0.0
         for _ in range(steps):
             distances, gradient = self._gradient(ahead)
             apart, size = math.hypot(*distances.values()), norm(ahead)
@@ -79,8 +81,8 @@ class Certificates:
             # The sum is convex and 0 at a feasible point, which is thus at least this far away.
             nearest = apart**2 / 2 / norm(gradient) if norm(gradient) else math.inf
             if nearest > _ABSURD * (size + apart):
-                by_rows = by_rows or sum(_distance_by_rows(term, ahead) for term in self._problem.terms if term.plain)
-                if nearest > _ABSURD * by_rows:
+                reach = reach or sum(_distance_by_faint_entries(t, ahead) for t in self._problem.terms if t.plain)
+                if nearest > _ABSURD * reach:
                     return f"the problem is infeasible: no x meets the constraints of {' and '.join(distances)}"
             new = combine(ahead, (-1 / (1 + len(self._pulls)), gradient))
             move = combine(new, (-1, x))

@@ -20,7 +20,7 @@ from ._problem import Problem
 
 _SWEEPS = 4  # a dense matrix needs two, and a sparse one gains little from more
 _EVEN = 8.0  # steps within this factor are left equal: the rows of a Gaussian matrix differ by nearly as much
-_WIDEST = 1e16  # the ratio of any two
+_WIDEST = 1e26  # the ratio of any two. Columns of ones and of Unix milliseconds need 3e24.
 
 
 class _Load(NamedTuple):

@@ -29,7 +29,7 @@ def check(call, state, is_exact=True):
     assert result.converged and rms(found - expected) <= 4e-4 * np.ptp(expected)
     assert np.count_nonzero(found) <= np.count_nonzero(abs(expected) > 1e-9)
     x.variables()[0].value = found.reshape(x.variables()[0].shape)
-    assert all(constraint.violation().max() <= (1e-12 if is_exact else 1e-4) for constraint in constraints)
+    assert all(np.max(constraint.violation()) <= (1e-12 if is_exact else 1e-4) for constraint in constraints)
     if result.gap is not None:
         assert (
             cost.value - minimum <= result.gap + 1e-7 * minimum and result.gap <= (1e-7 if is_exact else 0.05) * minimum

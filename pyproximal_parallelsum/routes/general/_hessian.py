@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
 
+from ...driver._accuracy import WEAKLY_HELD
 from ...functions._parameters import Coefficient
 from ._lagrangian import Lagrangian
 
@@ -16,6 +17,9 @@ _FLOPS_PER_ITERATION = 2e6  # a matrix product does so many in the time of one i
 # The diagonal is raised by this share. With less, rounding would move x along directions that nothing sees. It falls
 # as far as the second if Newton's method is slow, since it hides directions of less curvature.
 _RIDGE, _LEAST_RIDGE = 1e-10, 1e-14
+# The Hessian itself has too few digits for a lower one, but a QR factorisation of its square root bears this.
+_RIDGE_OF_QR = 1e-20
+_NEAR_THE_RIDGE = 1e4  # a squared pivot within this factor of the ridge may be owed to it
 
 
 def least_cost(unknowns: int, rows: int) -> float:
@@ -48,16 +52,28 @@ class Hessian:
 
     @cached_property
     def _columns(self) -> NDArray:
-        """The diagonal, if every part had its unit curvature."""
+        """The diagonal, if every part had its unit curvature. That of f follows the steps, which may be too even."""
         pairs = zip(self._lagrangian.parts, self._matrices, strict=True)
-        return sum(((abs(matrix) ** 2 * part.unit).sum(1) for part, matrix in pairs), np.zeros(self._count))
+        loads = {part: (abs(matrix) ** 2 * part.unit).sum(1) for part, matrix in pairs}
+        of_f = loads.pop(self._lagrangian.of_f) if self._lagrangian.of_f in self._lagrangian.envelopes else 0.0
+        others = sum(loads.values(), np.zeros(self._count))
+        return others + np.where(others, np.minimum(of_f, others / WEAKLY_HELD), of_f)
 
     def length(self, d: NDArray) -> float:
         """Like the Lagrangian's, but right whatever the scales of the columns."""
         return math.sqrt(self._columns @ d.view(float) ** 2)
 
     def lower_ridge(self) -> None:
-        self._ridge, self._diagonals = max(self._ridge / 100, _LEAST_RIDGE), [None] * len(self._diagonals)
+        self._ridge = min(max(self._ridge / 100, _LEAST_RIDGE), self._ridge)
+        self._diagonals = [None] * len(self._diagonals)
+
+    def change_to_qr(self) -> bool:
+        """Return whether the ridge may have hidden a direction, which later factorisations will show."""
+        is_possible = self._ridge > _RIDGE_OF_QR and all(diagonal is not None for diagonal in self._diagonals)
+        if not (is_possible and self._factor.diagonal().min() ** 2 < _NEAR_THE_RIDGE * self._ridge):
+            return False
+        self._ridge, self._diagonals = _RIDGE_OF_QR, [None] * len(self._diagonals)
+        return True
 
     def update(self, arguments: list[NDArray]) -> bool:
         """Factorise it where the parts have these arguments, and return whether it has changed."""
@@ -76,8 +92,15 @@ class Hessian:
         steps = np.repeat(self._lagrangian.steps, self._count // self._lagrangian.steps.size)
         diagonal = abs(hessian.diagonal()) + _RIDGE * self._columns + 1e-30 / steps
         self._scale = np.clip(np.median(diagonal * steps) / steps, diagonal / 100, 100 * diagonal) ** -0.5
+        if self._ridge < _LEAST_RIDGE and all(diagonal is not None for diagonal in self._diagonals):
+            roots = [(matrix * d**0.5).view(float) for matrix, (_, d) in zip(self._matrices, curvatures, strict=True)]
+            root = np.hstack([self._scale[:, None] * np.hstack(roots), self._ridge**0.5 * np.eye(self._count)])
+            self._factor = np.linalg.qr(root.T, "r")
+            return True
         hessian = (hessian + hessian.T) / 2 * self._scale * self._scale[:, None]
-        for ridge in np.geomspace(self._ridge, 100, 7):  # differences across a kink can make it indefinite
+        for ridge in np.geomspace(
+            max(self._ridge, _LEAST_RIDGE), 100, 7
+        ):  # differences across a kink can make it indefinite
             with suppress(np.linalg.LinAlgError):
                 self._factor = np.linalg.cholesky(hessian + ridge * np.eye(self._count)).T
                 return True

@@ -122,7 +122,7 @@ class Lagrangian:
         self._of_terms: list[list[Part]] = []
         identity, of_x = Linear(None, "x", x, "x"), self._places[0]
         pull = combine(0 * x, problem.gradient(x), problem.adjoint([p for p, _ in duals]))
-        self._of_f = self._add(problem.f, identity, [(1, identity, of_x)], 1 / steps[0], -pull)
+        self.of_f = self._add(problem.f, identity, [(1, identity, of_x)], 1 / steps[0], -pull)
         if problem.h.as_fidelity():
             self._add(problem.h, identity, [(1, identity, of_x)], 1.0, None)
         elif type(problem.h) is not Function:
@@ -233,7 +233,7 @@ class Lagrangian:
     def x(self, v: NDArray) -> NDArray:
         """It comes out of the prox of f, so it meets that constraint and has its exact zeros."""
         x = v[self._places[0]]
-        return self._of_f.nearest(x) if isinstance(self._of_f, Envelope) else x
+        return self.of_f.nearest(x) if isinstance(self.of_f, Envelope) else x
 
     def splits(self, v: NDArray) -> list[Vector]:
         return [None if t.plain else v[place] for t, place in zip(self._problem.terms, self._places[1:], strict=True)]

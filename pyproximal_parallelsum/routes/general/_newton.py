@@ -54,10 +54,12 @@ class Multipliers:
                     continue
                 gap = lagrangian.update_multipliers(self.v)
                 is_at_rest = not lagrangian.envelopes or self._share(self.v - before) <= 100 * negligible
-                if is_at_rest and gap <= max(_NEGLIGIBLE * negligible, 1e-14) * self._size:
-                    return True
-                if gap < last_gap / 2 and is_enough():  # a steady gap is a multiplier that has far to go
-                    break
+                is_solved = is_at_rest and gap <= max(_NEGLIGIBLE * negligible, 1e-14) * self._size
+                # A steady gap is a multiplier that has far to go.
+                if is_solved or (gap < last_gap / 2 and is_enough()):
+                    if hessian.change_to_qr():
+                        continue
+                    return is_solved
                 last_gap = gap
                 lagrangian.stiffen(self.v, 1.0, _STIFFENING if steps < _MOST_STEPS / 2 else 2.0, _NARROWEST)
         return False

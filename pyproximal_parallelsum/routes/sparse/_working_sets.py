@@ -33,8 +33,9 @@ _INSIDE = 1e-9  # the residual ends this share of a ball's radius within it
 # The benchmarks need under ten iterations. After the first number of them the active-set method takes over if it can,
 # and after the second products do.
 _SLOW, _PATIENCE = 30, 100
-# The active-set method takes a dense matrix of up to so many entries, and may spend so many flops: about ten seconds.
-_MOST_DENSE, _MOST_FLOPS = 1 << 22, 5e10
+# The active-set method takes a dense matrix of up to so many entries: the first to find a minimiser, the second to
+# confirm one. It may spend so many flops, which is about ten seconds.
+_MOST_DENSE, _MOST_FLOPS = (1 << 22, 1 << 24), 5e10
 # A factorisation does so many flops in the time of a product's entry. It may cost this many pairs of products.
 _FLOPS_PER_ENTRY, _PAIRS = 25, 50
 
@@ -215,7 +216,7 @@ class WorkingSets(Scheme):
         """Return whether the problem is small enough for it."""
         form, count = self._form, len(self._v)
         is_affordable = form.columns.are_explicit or form.columns.unknowns <= max(5 * _FIRST_SIZE, self._spent)
-        if form.radius or count * len(form.data) > _MOST_DENSE or not is_affordable:
+        if form.radius or count * len(form.data) > _MOST_DENSE[self._is_done] or not is_affordable:
             return False
         order = np.argsort(form.groups.numbers, kind="stable")
         matrix = form.columns(order)
