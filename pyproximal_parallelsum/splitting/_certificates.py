@@ -63,6 +63,10 @@ class Certificates:
             _unboundedness(self._problem, earlier, x) if self._may_be_unbounded else ""
         )
 
+    def follow_from(self, x: NDArray) -> None:
+        """x has made a jump from here. That shows a falling direction better than the whole way from the start."""
+        self._looked_at = self._looked_at[0], x
+
     def _gradient(self, x: NDArray) -> tuple[dict[str, float], NDArray | None]:
         own = _excess(self._f, x)
         pulls = {self._f.name: (0.0 if own is None else norm(own), own)}

@@ -85,3 +85,9 @@ def test_a_ball_out_of_reach_has_no_gap():
     ball, A = pp.EuclideanBall(rng.standard_normal(3000), 1.0), rng.standard_normal((3000, 300))
     with pytest.warns(pps.ConvergenceWarning, match="infeasible"):
         assert pps.solve(pp.L1(), ball, A, np.zeros(300), full_output=True).gap is None
+
+
+def test_one_unknown_among_many_that_drifts_slowly():
+    b, z = np.random.default_rng(0).standard_normal(10_000), 1e-6 * np.eye(1, 20_000, 1)[0]
+    with pytest.warns(pps.ConvergenceWarning, match="unbounded"):
+        pps.solve(pp.Box(upper=0), pp.L2(b=b), pylops.Restriction(20_000, np.arange(0, 20_000, 2)), 0 * z, z=z)

@@ -38,6 +38,14 @@ def test_a_slope_against_unix_seconds(penalty):
     assert result.converged and result.x[1] == pytest.approx(0.05, rel=1e-6)
 
 
+@pytest.mark.parametrize("penalty", [pp.Box(-1e9, 1e9), pp.EuclideanBall(0, 1e9)], ids=["Box", "ball"])
+@pytest.mark.parametrize("loss", [lambda b: pp.L1(g=b), lambda b: pp.L2(b=b)], ids=["L1", "L2"])
+def test_the_same_on_the_general_route(penalty, loss):
+    s = np.arange(200.0)
+    result = pps.solve(penalty, loss(20 + 0.05 * s), np.c_[s**0, 1.7e9 + s], np.zeros(2), full_output=True)
+    assert result.converged and result.x[1] == pytest.approx(0.05, rel=4e-4)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_peaks_under_a_wide_blur(seed):
     rng, t = np.random.default_rng(seed), np.arange(400)
@@ -70,6 +78,21 @@ def test_pixels_that_only_a_weak_term_holds(seed):
     mask = pylops.Restriction(1024, np.flatnonzero(is_seen))
     result = pps.reconstruct(mask, b[is_seen], (32, 32), 1.0, model=pp.L2(b=prior, sigma=k), full_output=True)
     assert_keeps_the_promise(result, (is_seen * b + k * prior) / (is_seen + k))
+
+
+@pytest.mark.parametrize(("weight", "model", "bounds"), [(1.0, pp.Box(20, 80), (20, 80)), (0.0, "tv", (0, 100))])
+def test_pixels_that_only_faint_data_hold(weight, model, bounds):
+    rng = np.random.default_rng(0)
+    image, gains = rng.uniform(0, 100, 1024), np.where(rng.random(1024) < 0.1, 3e-3, 1.0)
+    result = pps.reconstruct(pylops.Diagonal(gains), gains * image, (32, 32), weight, model=model, full_output=True)
+    assert_keeps_the_promise(result, image.clip(*bounds))
+
+
+def test_a_faint_band_of_an_image_is_not_taken_for_solved():
+    rng = np.random.default_rng(0)
+    Op = pylops.Diagonal(np.where(rng.random(1024) < 0.1, 3e-3, 1.0)) @ DCT((32, 32))
+    with pytest.warns(pps.ConvergenceWarning):
+        pps.reconstruct(Op, Op @ rng.uniform(0, 100, 1024), (32, 32), 1e-10, model="tv", niter=100)
 
 
 @pytest.mark.parametrize("seed", [1, 3, 9, 10, 13])

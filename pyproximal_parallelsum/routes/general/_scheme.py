@@ -77,16 +77,17 @@ class GeneralScheme(SplittingScheme):
 
     def successor(self, residuals: Residuals, accuracy: float) -> Scheme | None:
         if accuracy and self._check.finishes_early(residuals, accuracy):
-            return self._moved()
+            return self._moved(residuals.x)
         if self._faster is None or self.iterations < _BEFORE_COMPILING:
             return None
         faster, self._faster = self._faster, None
         return faster(residuals.x)
 
     def checked(self, residuals: Residuals, accuracy: float, is_thorough: bool = True) -> Scheme | None:
-        return self._moved() if self._check.refutes(residuals, accuracy, is_thorough) else None
+        return self._moved(residuals.x) if self._check.refutes(residuals, accuracy, is_thorough) else None
 
-    def _moved(self) -> Scheme:
+    def _moved(self, before: NDArray) -> Scheme:
+        self._certificates.follow_from(before)
         self.is_exact = self._check.is_finished
         self._set_marks()
         return self
