@@ -138,6 +138,11 @@ def probed_diagonal(adjoint: Callable[[Vector], Vector], weights: Vector, like: 
     return sum(abs(adjoint(weights**0.5 * s + 0 * like)) ** 2 for s in signs) / _DIAGONAL_PROBES
 
 
+def triangle(matrix: Vector) -> Vector:
+    """The R of a QR factorisation. It is NumPy's, since the threads of SciPy's BLAS would slow the users' operators."""
+    return np.linalg.qr(matrix, "r")
+
+
 def is_like(array: Vector, first: Vector) -> bool:
     """Whether a compiled kernel can take ``array`` together with ``first``."""
     plain = type(array) is np.ndarray and array.flags.carray and array.dtype.char in "fdFD"

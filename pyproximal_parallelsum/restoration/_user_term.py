@@ -87,7 +87,7 @@ class UserTerm:
             move = extent * self.norms.KL * np.sign(seeded_like(u.real, seed=4))
             slopes = [None if term.g.violation(v) else subgradient_near(term.g, v, 1.0) for v in (u + move, u - move)]
             if all(slope is not None for slope in slopes):
-                sizes = np.maximum(*map(abs, slopes)) / self.norms.KL
+                sizes = np.abs(np.array(slopes)).max(0) / self.norms.KL
                 forces = probed_diagonal(lambda p: term.L.rmatvec(term.K.rmatvec(p)), sizes, u)
                 self._measured["forces"] = self.channels.spread(forces.reshape(self.channels.shape))
         return self.weight * self._measured["forces"]  # type: ignore[no-any-return]

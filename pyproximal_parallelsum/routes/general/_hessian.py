@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
 
+from ...arrays._vectors import triangle
 from ...driver._accuracy import WEAKLY_HELD
 from ...functions._parameters import Coefficient
 from ._lagrangian import Lagrangian
@@ -34,7 +35,7 @@ class Hessian:
     def __init__(self, lagrangian: Lagrangian) -> None:
         self._lagrangian, self._count = lagrangian, lagrangian.start.view(float).size
         self._diagonals: list[Coefficient | None] = [None] * len(lagrangian.parts)
-        self._ridge = _RIDGE
+        self._ridge, self._factor = _RIDGE, np.zeros((0, 0))
         arguments = [part.argument(lagrangian.start) for part in lagrangian.parts]
         self._rows = sum(u.size for u in arguments)
         self.cost = least_cost(self._count, self._rows)
@@ -92,10 +93,11 @@ class Hessian:
         steps = np.repeat(self._lagrangian.steps, self._count // self._lagrangian.steps.size)
         diagonal = abs(hessian.diagonal()) + _RIDGE * self._columns + 1e-30 / steps
         self._scale = np.clip(np.median(diagonal * steps) / steps, diagonal / 100, 100 * diagonal) ** -0.5
-        if self._ridge < _LEAST_RIDGE and all(diagonal is not None for diagonal in self._diagonals):
-            roots = [(matrix * d**0.5).view(float) for matrix, (_, d) in zip(self._matrices, curvatures, strict=True)]
+        known = [diagonal for diagonal in self._diagonals if diagonal is not None]
+        if self._ridge < _LEAST_RIDGE and len(known) == len(self._matrices):
+            roots = [(matrix * d**0.5).view(float) for matrix, d in zip(self._matrices, known, strict=True)]
             root = np.hstack([self._scale[:, None] * np.hstack(roots), self._ridge**0.5 * np.eye(self._count)])
-            self._factor = np.linalg.qr(root.T, "r")
+            self._factor = triangle(root.T)
             return True
         hessian = (hessian + hessian.T) / 2 * self._scale * self._scale[:, None]
         for ridge in np.geomspace(

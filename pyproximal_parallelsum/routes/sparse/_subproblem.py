@@ -13,6 +13,7 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
 
+from ...arrays._vectors import triangle
 from ...kernels._gram import descend
 from ._columns import Gram
 from ._penalty import Groups
@@ -141,7 +142,7 @@ class ActiveSet(_Subproblem):
         norms = np.sqrt(np.einsum("ij,ij->j", matrix, matrix) + groups.ridge)
         self._norms, self._rounding = np.where(norms, norms, 1.0), ROUNDING * float(np.linalg.norm(data))
         both = np.c_[matrix / self._norms, data]
-        both = np.linalg.qr(both, "r") if len(both) > both.shape[1] else both  # fewer rows, with the same squares
+        both = triangle(both) if len(both) > both.shape[1] else both  # fewer rows, with the same squares
         self._rows, self._data = np.ascontiguousarray(both[:, :-1].T), both[:, -1]
         self._refused, self._freed = np.zeros(len(groups.weights), bool), -1
         self.is_solved = self.is_unbounded = False
@@ -174,7 +175,7 @@ class ActiveSet(_Subproblem):
             residual = residual + self._image(direction)
             noise = self._rounding + ROUNDING * float(np.linalg.norm(self._norms * x))
             is_short = np.linalg.norm(scaled) * ROUNDING <= self._rounding + ROUNDING * noise
-            is_whole &= (
+            is_whole &= bool(
                 is_short if self._largest == 1 else product is None or np.linalg.norm(self._image(direction)) <= noise
             )
         if self._freed >= 0:  # a group that falls back at once was freed by rounding, and is not tried again for now
@@ -194,7 +195,7 @@ class ActiveSet(_Subproblem):
             rows.append(bends[:, None] ** 0.5 * across / norms)
         stacked = np.concatenate(rows)
         self.flops += 2.0 * stacked.size * len(free) + self._rows.size
-        upper = np.linalg.qr(np.c_[stacked, np.pad(self._residual, (0, len(stacked) - len(self._residual)))], "r")
+        upper = triangle(np.c_[stacked, np.pad(self._residual, (0, len(stacked) - len(self._residual)))])
         R, projected = upper[: len(free), :-1], upper[: len(free), -1]
         if len(R) == len(free) and abs(R.diagonal()).min() > ROUNDING**0.75:
             solve = scipy.linalg.blas.dtrsv
