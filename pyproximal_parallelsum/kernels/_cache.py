@@ -11,6 +11,8 @@ from typing import Any
 from numba.core.caching import CompileResultCacheImpl, FunctionCache, NullCache
 from numba.core.registry import CPUDispatcher
 
+from ._interrupts import cancellable_compilation
+
 _FOLDERS = 3  # the first of those that numba tries: NUMBA_CACHE_DIR, the package's own, and the user's
 
 
@@ -83,3 +85,7 @@ class Dispatcher(CPUDispatcher):
     def enable_caching(self) -> None:
         _Folder(self.py_func, 1)  # raises now, and not in the first call, if the internals are not as expected
         self._cache = _Cache(self.py_func)
+
+    def compile(self, signature: object) -> object:
+        with cancellable_compilation():
+            return super().compile(signature)
