@@ -111,10 +111,11 @@ def _bar(clock: Clock) -> Iterator[None]:
     def draw() -> None:
         if is_over.wait(_QUIET_SECONDS):
             return
-        from tqdm import tqdm
+        from tqdm.std import TqdmDefaultWriteLock, tqdm
 
-        # Without this, tqdm would leave a thread of its own behind.
+        # tqdm would leave a thread of its own behind, and its usual lock fixes the start method of multiprocessing.
         plain: Any = type("Bar", (tqdm,), {"monitor_interval": 0})
+        plain.set_lock(TqdmDefaultWriteLock.th_lock)
         with plain(total=1, desc=clock.status()[0], leave=False, bar_format="{desc} |{bar:20}|{postfix}") as bar:
             while not is_over.wait(_SECONDS_BETWEEN_DRAWINGS):
                 bar.desc, bar.n = clock.status()

@@ -2,6 +2,7 @@
 
 import io
 import itertools
+import multiprocessing
 import threading
 import time
 from types import SimpleNamespace
@@ -9,6 +10,7 @@ from types import SimpleNamespace
 import numpy as np
 import pyproximal
 import pytest
+import tqdm.std
 from numba.core.compiler_lock import global_compiler_lock
 from oracles import rms
 from problems import noisy_crop
@@ -110,6 +112,14 @@ def drawn(monkeypatch, stream, awaited, **options):
 def test_the_bar_shows_the_error_on_a_terminal_and_leaves_nothing(monkeypatch):
     text = drawn(monkeypatch, Terminal(), "target 1.0e-06")
     assert "solving: error" in text and "\n" not in text and not text.rstrip("\r").rpartition("\r")[2].strip()
+
+
+def test_the_bar_leaves_the_start_method_of_multiprocessing_open(monkeypatch):
+    monkeypatch.setattr(multiprocessing.context._default_context, "_actual_context", None)  # as in a new process
+    monkeypatch.delattr(tqdm.std.TqdmDefaultWriteLock, "mp_lock", raising=False)
+    monkeypatch.delattr(tqdm.std.tqdm, "_lock", raising=False)
+    assert "solving" in drawn(monkeypatch, Terminal(), "solving")
+    assert multiprocessing.get_start_method(allow_none=True) is None
 
 
 def test_there_is_no_bar_elsewhere(monkeypatch, capsys):
