@@ -21,6 +21,13 @@ def keep_old_paths(*homes: ModuleType) -> None:
 
 
 def publish(home: ModuleType) -> None:
-    """Make the public names of a module report it, so that new pickles and tracebacks name no private file."""
+    """Give the public names of a module lasting paths, so that new pickles and tracebacks name no private file."""
     for name in home.__all__:
-        getattr(home, name).__module__ = home.__name__
+        value, path = getattr(home, name), home.__name__
+        first_line = vars(value).get("__firstlineno__")
+        if isinstance(value, type):
+            # The source of a class is sought in its module's file, so each gets a second name for that module.
+            sys.modules[path := f"{path}.{name.lower()}"] = sys.modules[value.__module__]
+        value.__module__ = path
+        if first_line:  # Python 3.13 needs it to find the source, and drops it when the module is set
+            value.__firstlineno__ = first_line

@@ -1,6 +1,8 @@
 """What each release pickled opens and works."""
 
+import inspect
 import pickle
+import re
 import subprocess
 import sys
 
@@ -120,8 +122,20 @@ def test_the_file_opens_before_the_package_is_imported(release):
 
 
 def test_new_pickles_name_only_public_modules():
-    assert {getattr(home, name).__module__ for home in (pps, optimization) for name in home.__all__} == {
-        pps.__name__,
-        optimization.__name__,
-    }
-    assert b"parallelsum." not in pickle.dumps(stored.everything()).replace(b"parallelsum.optimization\x94", b"")
+    for home, name in ((home, name) for home in (pps, optimization) for name in home.__all__):
+        is_class = isinstance(value := getattr(home, name), type)
+        assert value.__module__ == home.__name__ + f".{name.lower()}" * is_class
+        assert not (is_class and hasattr(home, name.lower()))
+    assert not re.search(rb"parallelsum[\w.]*\._", pickle.dumps(stored.everything()))
+
+
+@pytest.mark.slow
+def test_a_new_pickle_opens_before_the_package_is_imported():
+    script = "import pickle, sys; print(*(cls.__name__ for cls in pickle.load(sys.stdin.buffer)))"
+    given = pickle.dumps([optimization.Steps, pps.Projector])
+    assert subprocess.check_output([sys.executable, "-c", script], input=given).split() == [b"Steps", b"Projector"]
+
+
+def test_every_public_class_and_function_shows_its_source():
+    for value in (getattr(home, name) for home in (pps, optimization) for name in home.__all__):
+        assert (f"class {value.__name__}" if isinstance(value, type) else "def ") in inspect.getsource(value)
