@@ -1,9 +1,12 @@
-"""The nuclear norm and its ball, through the eigenvectors of the smaller Gram matrix in the place of a whole SVD."""
+"""The nuclear norm and its ball, through the eigenvectors of the smaller Gram matrix in the place of a whole SVD.
+
+Only NumPy's linear algebra is called, as in users' operators. SciPy brings a second BLAS, and in a loop that calls both,
+the idle threads of each slow the other severalfold.
+"""
 
 from collections.abc import Callable
 
 import numpy as np
-import scipy.linalg
 from numpy.typing import NDArray
 from pyproximal import ProxOperator
 
@@ -14,43 +17,45 @@ from ..typing import Vector
 from ._function import Function, one_step
 from ._parameters import weights_like
 
-# The error of the result is the rounding of the Gram matrix over the threshold. Above this share of the largest
-# singular value, single precision keeps it under 2e-5 of that value, and below the second double loses its digits too.
-_SINGLE_THRESHOLD, _DOUBLE_THRESHOLD = 3e-3, 1e-5
+# A Gram matrix holds the squares of the singular values, so its rounding blurs the small ones. Using only those above
+# this share of the largest keeps the error of the result under 2e-11 of that.
+_RESOLVED = 1e-5
 _SMALL = 48  # rows or columns, up to which the SVD was as fast, and costs little enough to be probed
 
 
-def gram_precision(dtype: np.dtype, relative_threshold: float) -> np.dtype:
-    """For a matrix of this real type."""
-    return np.dtype(np.float32 if dtype == np.float32 and relative_threshold > _SINGLE_THRESHOLD else float)
+def _singular_pairs(matrix: NDArray, least_needed: Callable[[NDArray], float]) -> tuple[NDArray, NDArray]:
+    """The falling singular values of a wide matrix and their left vectors, accurate down to a function of them."""
+
+    def pairs(rows: NDArray) -> tuple[NDArray, NDArray]:
+        squares, vectors = np.linalg.eigh(rows @ rows.conj().T)
+        return np.sqrt(np.maximum(squares[::-1], 0)), vectors[:, ::-1].copy()
+
+    (values, vectors), first = pairs(matrix), 0
+    # The small values are read again from the part of the matrix that is left without the large ones, such as a baseline.
+    while values[-1] < (resolved := _RESOLVED * values[first]):
+        if resolved < max(least_needed(values), np.finfo(float).eps * values[0]):
+            break
+        first += int(np.count_nonzero(values[first:] >= resolved))
+        values[first:], rotation = pairs(vectors[:, first:].conj().T @ matrix)
+        vectors[:, first:] = vectors[:, first:] @ rotation
+    return values, vectors
 
 
-def _gram(matrix: NDArray) -> NDArray:
-    """The lower triangle of ``matrix @ matrix.H``. The idle threads of NumPy's BLAS would slow SciPy's severalfold."""
-    update = scipy.linalg.get_blas_funcs("herk" if np.iscomplexobj(matrix) else "syrk", (matrix,))
-    return update(1, matrix.T, trans=2).T  # type: ignore[no-any-return]
-
-
-def shrunk(matrix: NDArray, thresholds_for: Callable[[NDArray], NDArray | float], guess: float = 0.0) -> NDArray:
-    """Lower the singular values by what a function makes of them, in falling order. ``guess`` is about the least."""
+def shrunk(matrix: NDArray, thresholds_for: Callable[[NDArray], NDArray | float]) -> NDArray:
+    """Lower the singular values by what a function makes of them, in falling order."""
     if len(matrix) > matrix.shape[1]:
-        return shrunk(matrix.T, thresholds_for, guess).T
-    if len(matrix) > _SMALL and (unit := float(abs(matrix).max())):
-        scaled = matrix / unit
-        # The second bounds the largest singular value, and is near it where one outweighs the rest.
-        work = in_precision(scaled, gram_precision(matrix.real.dtype, guess / unit / float(np.linalg.norm(scaled))))
-        squares, vectors = scipy.linalg.eigh(_gram(work), overwrite_a=True, check_finite=False, driver="evd")
-        values = unit * np.sqrt(np.maximum(squares[::-1], 0, dtype=float))
+        return shrunk(matrix.T, thresholds_for).T
+    if len(matrix) <= _SMALL or not (unit := float(abs(matrix).max())):
+        left, values, right = np.linalg.svd(matrix, full_matrices=False)
         thresholds = thresholds_for(values)
-        if np.min(thresholds) > _DOUBLE_THRESHOLD * values[0] or not np.any(thresholds):
-            kept = np.flatnonzero(values > thresholds)
-            basis, shares = vectors[:, ::-1][:, kept], (1 - thresholds / np.maximum(values, 1e-300))[kept]
-            gemm = scipy.linalg.get_blas_funcs("gemm", (work,))
-            result = gemm(unit, gemm(1, work.T, basis.conj()), basis * shares.astype(squares.dtype), trans_b=1).T
-            return result.astype(matrix.dtype, copy=False) if np.any(thresholds) else matrix
-    left, values, right = np.linalg.svd(matrix, full_matrices=False)
-    thresholds = thresholds_for(values)
-    return (left * np.maximum(values - thresholds, 0).astype(values.dtype)) @ right if np.any(thresholds) else matrix
+        return (left * np.maximum(values - thresholds, 0).astype(values.dtype)) @ right if np.any(thresholds) else matrix
+    scaled = np.multiply(matrix, 1 / unit, dtype=np.result_type(matrix, float))
+    values, vectors = _singular_pairs(scaled, lambda values: float(np.min(thresholds_for(unit * values))) / unit)
+    if not np.any(thresholds := thresholds_for(values := unit * values)):
+        return matrix
+    kept = np.flatnonzero(values > thresholds)
+    basis, shares = vectors[:, kept], (values - thresholds)[kept] / values[kept]
+    return (basis * shares).astype(matrix.dtype) @ (basis.conj().T.astype(matrix.dtype) @ matrix)
 
 
 class Nuclear(Function):
@@ -69,7 +74,7 @@ class Nuclear(Function):
     def _singular_values(self, x: NDArray) -> NDArray:
         if not np.isfinite(x).all():
             raise FloatingPointError
-        return scipy.linalg.svdvals(in_precision(x, np.dtype(float)).reshape(self._dims), check_finite=False)  # type: ignore[no-any-return]
+        return np.linalg.svd(in_precision(x, np.dtype(float)).reshape(self._dims), compute_uv=False)
 
     def value(self, x: Vector) -> float:
         return float(np.sum(self._weights * self._singular_values(x)))
@@ -78,14 +83,14 @@ class Nuclear(Function):
         thresholds, matrix = float(np.min(tau)) * self._weights, combine(x).reshape(self._dims)
         if not np.isfinite(matrix).all():
             raise FloatingPointError
-        return shrunk(matrix, lambda _: thresholds, float(np.min(thresholds))).ravel()
+        return shrunk(matrix, lambda _: thresholds).ravel()
 
     def dual_norm(self, slope: Vector) -> float | None:
         if not (isinstance(self._weights, float) and self._weights):
             return None
         matrix = slope.reshape(self._dims)
-        gram = _gram(matrix if len(matrix) <= matrix.shape[1] else matrix.T)
-        largest = scipy.linalg.eigvalsh(gram, subset_by_index=[len(gram) - 1] * 2)[0]
+        wide = matrix if len(matrix) <= matrix.shape[1] else matrix.T
+        largest = np.linalg.eigvalsh(wide @ wide.conj().T)[-1]
         return float(max(largest, 0)) ** 0.5 / self._weights
 
     def evened(self, steps: NDArray) -> NDArray:

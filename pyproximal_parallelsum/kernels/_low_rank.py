@@ -11,7 +11,7 @@ from ._jit import Kernel, inline, specialised
 from ._simd import Lanes, lane_sum, lanes, load, maximum, minimum, splat, sqrt, store
 
 _MOST_SWEEPS = 40  # Jacobi's method converges quadratically, and takes under ten
-_TINY = 1e-30
+_HUGE = 1e30
 
 
 @inline
@@ -40,73 +40,104 @@ def _dot(a: NDArray, i: int, b: NDArray, j: int, length: int, parts: int) -> tup
 
 
 @inline
-def _rotate(gram: NDArray, norms: NDArray, i: int, j: int, n: int, parts: int, floor: Lanes) -> Lanes:
-    """Make two rows orthogonal, and return their squared cosine. Rows count as no shorter than the floor."""
-    width, (re, im) = parts * lanes(gram), _dot(gram, j, gram, i, n, parts)
-    a, b, overlap = load(norms, i * lanes(gram)), load(norms, j * lanes(gram)), re * re + im * im
+def _is_above(value: Lanes, bound: Lanes) -> Lanes:
+    """1 or 0 in each lane, for a positive bound."""
+    return minimum(maximum((value / bound - 1) * _HUGE, 0), 1)
+
+
+@inline
+def _factor(rows: NDArray, basis: NDArray, n: int, m: int, parts: int, tiny: Lanes) -> None:
+    """Write the rows as L times Q by the modified Gram-Schmidt method, which uses them up. The basis gets L's columns.
+
+    L is square, and has the matrix's singular values and left singular vectors. The Gram matrix would be cheaper, but
+    it holds their squares, so that its rounding would lose a signal that lies on a large baseline.
+    """
+    width = parts * lanes(rows)
+    for i in range(n):
+        squared = _dot(rows, i, rows, i, m, parts)[0]
+        inverse = _is_above(squared, tiny) / sqrt(maximum(squared, tiny))
+        for j in range(i):
+            _put(basis, (i * n + j) * width, parts, splat(rows, 0), splat(rows, 0))
+        _put(basis, (i * n + i) * width, parts, inverse * squared, splat(rows, 0))
+        for j in range(i + 1, n):
+            re, im = _dot(rows, j, rows, i, m, parts)
+            _put(basis, (i * n + j) * width, parts, inverse * re, inverse * im)
+            re, im = inverse * inverse * re, inverse * inverse * im
+            for k in range(m):
+                (p, q), (r, s) = _entry(rows, (i * m + k) * width, parts), _entry(rows, (j * m + k) * width, parts)
+                if parts == 2:
+                    r, s = r + im * q, s - re * q - im * p
+                _put(rows, (j * m + k) * width, parts, r - re * p, s)
+
+
+@inline
+def _rotate(basis: NDArray, norms: NDArray, i: int, j: int, n: int, parts: int, floor: Lanes, tiny: Lanes) -> Lanes:
+    """Make two rows orthogonal, and return their squared cosine. Squared lengths count as no less than the floor."""
+    width, (re, im) = parts * lanes(basis), _dot(basis, j, basis, i, n, parts)
+    a, b, overlap = load(norms, i * lanes(basis)), load(norms, j * lanes(basis)), re * re + im * im
     half = 0.5 * (b - a)
-    sign = minimum(maximum(half / _TINY + 1, -1), 1)
-    t = sign / maximum(sign * half + sqrt(half * half + overlap), _TINY**0.5)
+    sign = minimum(maximum(half / tiny + 1, -1), 1)
+    t = sign / maximum(sign * half + sqrt(half * half + overlap), sqrt(tiny))
     cosine = 1 / sqrt(1 + t * t * overlap)
     re, im = cosine * t * re, cosine * t * im
     for k in range(n):
-        (p, q), (r, s) = _entry(gram, (i * n + k) * width, parts), _entry(gram, (j * n + k) * width, parts)
-        _put(gram, (i * n + k) * width, parts, cosine * p - re * r - im * s, cosine * q - re * s + im * r)
-        _put(gram, (j * n + k) * width, parts, cosine * r + re * p - im * q, cosine * s + re * q + im * p)
-    store(norms, i * lanes(gram), a - t * overlap)
-    store(norms, j * lanes(gram), b + t * overlap)
+        (p, q), (r, s) = _entry(basis, (i * n + k) * width, parts), _entry(basis, (j * n + k) * width, parts)
+        _put(basis, (i * n + k) * width, parts, cosine * p - re * r - im * s, cosine * q - re * s + im * r)
+        _put(basis, (j * n + k) * width, parts, cosine * r + re * p - im * q, cosine * s + re * q + im * p)
+    store(norms, i * lanes(basis), a - t * overlap)
+    store(norms, j * lanes(basis), b + t * overlap)
     return overlap / maximum(a, floor) / maximum(b, floor)
 
 
 @inline
 def _shrink(
-    matrix: NDArray, gram: NDArray, work: NDArray, n: int, m: int, parts: int, level: float, eps: float
+    matrix: NDArray, basis: NDArray, work: NDArray, n: int, m: int, parts: int, level: float, eps: float
 ) -> None:
-    """Hestenes' one-sided Jacobi method turns the Gram matrix's rows into its eigenvectors times their values."""
-    width, trace = parts * lanes(gram), splat(gram, _TINY)
+    """Hestenes' one-sided Jacobi method turns the rows of the basis into left singular vectors times their values."""
+    # The matrix is scaled to a norm of 1. This is then the fourth power of a length that is lost in its rounding.
+    width, tiny = parts * lanes(basis), splat(basis, eps**4)
+    total = tiny
     for i in range(n):
-        trace = trace + _dot(matrix, i, matrix, i, m, parts)[0]
-    for i in range(n):
-        for j in range(i + 1):
-            re, im = _dot(matrix, i, matrix, j, m, parts)
-            _put(gram, (i * n + j) * width, parts, re / trace, (0 - im) / trace)
-            _put(gram, (j * n + i) * width, parts, re / trace, im / trace)
-    threshold, is_done = minimum(level / sqrt(trace), 1), False
-    floor = maximum(threshold * threshold, 10 * eps)
+        total = total + _dot(matrix, i, matrix, i, m, parts)[0]
+    scale = 1 / sqrt(total)
+    for k in range(0, n * m * width, lanes(basis)):
+        store(work, k, scale * load(matrix, k))
+    _factor(work, basis, n, m, parts, tiny)
+    threshold, is_done = minimum(level * scale, 1), False
+    floor = maximum(threshold * threshold, (10 * eps) ** 2)
     for _ in range(_MOST_SWEEPS):
         for i in range(n):
-            store(work, i * lanes(gram), _dot(gram, i, gram, i, n, parts)[0])
+            store(work, i * lanes(basis), _dot(basis, i, basis, i, n, parts)[0])
         if is_done:
             break
-        cosines = splat(gram, 0)
+        cosines = splat(basis, 0)
         for i in range(n):
             for j in range(i + 1, n):
-                cosines = cosines + _rotate(gram, work, i, j, n, parts, floor * floor)
+                cosines = cosines + _rotate(basis, work, i, j, n, parts, floor, tiny)
         is_done = lane_sum(cosines) < n * eps
-    # Each eigenvector is scaled by the root of the share of its singular value that stays.
+    # Each singular vector is scaled by the root of the share of its value that stays.
     kept = 0
     for i in range(n):
-        squared = maximum(load(work, i * lanes(gram)), floor * floor)
-        is_signal = minimum(maximum((squared - floor * floor) / _TINY, 0), 1)
-        factor = sqrt(is_signal * maximum(1 - threshold / sqrt(sqrt(squared)), 0) / squared)
+        squared = maximum(load(work, i * lanes(basis)), floor)
+        factor = sqrt(_is_above(squared, floor) * maximum(1 - threshold / sqrt(squared), 0) / squared)
         if lane_sum(factor) > 0:
-            for k in range(0, n * width, lanes(gram)):
-                store(gram, kept * n * width + k, factor * load(gram, i * n * width + k))
+            for k in range(0, n * width, lanes(basis)):
+                store(basis, kept * n * width + k, factor * load(basis, i * n * width + k))
             kept += 1
     for column in range(m):
         for i in range(kept):
-            re = im = splat(gram, 0)
+            re = im = splat(basis, 0)
             for k in range(n):
                 (p, q), (r, s) = (
                     _entry(matrix, (k * m + column) * width, parts),
-                    _entry(gram, (i * n + k) * width, parts),
+                    _entry(basis, (i * n + k) * width, parts),
                 )
                 re, im = re + (p * r + q * s), im + (q * r - p * s)
             _put(work, i * width, parts, re, im)
         for k in range(n):
-            re = im = splat(gram, 0)
+            re = im = splat(basis, 0)
             for i in range(kept):
-                (p, q), (r, s) = _entry(work, i * width, parts), _entry(gram, (i * n + k) * width, parts)
+                (p, q), (r, s) = _entry(work, i * width, parts), _entry(basis, (i * n + k) * width, parts)
                 re, im = re + (p * r - q * s), im + (q * r + p * s)
             _put(matrix, (k * m + column) * width, parts, re, im)
 
@@ -123,7 +154,7 @@ def shrink_kernel(parts: int) -> Kernel:
         level: float,
         eps: float,
         matrix: NDArray,
-        gram: NDArray,
+        basis: NDArray,
         work: NDArray,
         first: int,
         last: int,
@@ -149,6 +180,6 @@ def shrink_kernel(parts: int) -> Kernel:
                                 elif place >= 0:
                                     x[index] = unit * matrix[at + part * width + lane]
                 if not is_leaving:
-                    _shrink(matrix, gram, work, min(count, size), max(count, size), parts, level, eps)
+                    _shrink(matrix, basis, work, min(count, size), max(count, size), parts, level, eps)
 
     return specialised(shrink_blocks, parts)

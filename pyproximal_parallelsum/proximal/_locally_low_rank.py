@@ -9,11 +9,14 @@ from numpy.typing import ArrayLike, NDArray
 from ..arrays._checks import check_arrangement, check_array, check_axes, check_count, check_dims, check_number, entries
 from ..arrays._pool import run_over
 from ..engines._grid import aligned_zeros
-from ..functions._low_rank import gram_precision
 from ..kernels._low_rank import shrink_kernel
 from ..kernels._simd import VECTOR_BYTES
 from ..typing import Dims
 from ._nonsmooth import Nonsmooth
+
+# Single precision is twice as fast, but its rounding follows the largest singular value. It is used if the threshold is
+# above this share of that value, where the rounding stayed under a thousandth of the threshold.
+_SINGLE_THRESHOLD = 3e-3
 
 
 class LocallyLowRank(Nonsmooth):
@@ -94,16 +97,17 @@ class LocallyLowRank(Nonsmooth):
         values, (frames, pixels) = series.reshape(-1).view(series.real.dtype), self._offsets
         if not threshold or not (unit := float(max(values.max(), -values.min()))):
             return series
-        parts, entries_in_block = values.size // series.size, len(frames) * pixels.shape[1]
-        dtype = gram_precision(values.dtype, threshold / (unit * math.sqrt(entries_in_block)))
+        parts, block_size = values.size // series.size, len(frames) * pixels.shape[1]
+        is_high = threshold > _SINGLE_THRESHOLD * unit * math.sqrt(block_size)
+        dtype = values.dtype if is_high else np.dtype(float)
         lanes, n = VECTOR_BYTES // dtype.itemsize, min(len(frames), pixels.shape[1])
         groups = np.pad(pixels, [(0, -len(pixels) % lanes), (0, 0)], constant_values=-1)
         groups = np.ascontiguousarray(groups.reshape(-1, lanes, pixels.shape[1]).swapaxes(1, 2))
-        constants = unit, min(threshold / unit, 2.0 * entries_in_block), float(np.finfo(dtype).eps)
+        constants = unit, min(threshold / unit, 2.0 * block_size), float(np.finfo(dtype).eps)
 
         def shrink(first: int, last: int) -> None:
-            spaces = (aligned_zeros(count * parts * lanes, dtype) for count in (entries_in_block, n * n, n))
+            spaces = (aligned_zeros(count * parts * lanes, dtype) for count in (block_size, n * n, block_size))
             shrink_kernel(parts)(values, groups, frames, *constants, *spaces, first, last)
 
-        run_over(shrink, len(groups), n * entries_in_block * lanes)
+        run_over(shrink, len(groups), n * block_size * lanes)
         return series

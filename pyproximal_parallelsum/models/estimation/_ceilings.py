@@ -1,6 +1,7 @@
 """Two upper bounds on the noise, for pictures that fill every block evenly and so could pass for it.
 
-Noise is at every frequency, and an oscillation is not. Noise is in every pixel, and a page of print is not.
+Noise is at every frequency, and an oscillation is not. Noise is in every pixel that is not clipped, and a page of
+print is not.
 Tiles have the shape ``(channels, tiles, *dims)``, and ``level`` is the factor on their noise.
 """
 
@@ -9,7 +10,7 @@ import math
 import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
-from scipy.special import ndtri
+from scipy.special import chdtri, ndtri
 
 from ._blocks import BAND_EDGES, TINY, radii
 from ._profiles import KNEE
@@ -17,34 +18,52 @@ from ._profiles import KNEE
 _FEWEST_FREQUENCIES = 24  # in a band
 QUIETEST = 0.25  # the share of the differences, or of a transform's samples, that holds the least of the signal
 BEYOND_DOUBT = 2.0  # a variance that is so many times a bound is refuted. Chance and a noise's own shape stayed below.
+_FALSE_ALARMS = 1e-3  # the chance that a band of white noise is below its allowance, before the factor above
 
 
-def spectral_ceilings(tiles: NDArray, level: NDArray) -> NDArray:
-    """For each opponent channel, the log of the lowest median among coarse bands of its tapered spectrum."""
+def spectral_ceilings(tiles: NDArray, level: NDArray) -> tuple[NDArray, float]:
+    """For each opponent channel, the log of the lowest median among coarse bands of its tapered spectrum.
+
+    The lowest of several medians is too low, and by far where a band has few independent values. So the second result
+    is the log of the most noise that the luminance can have if its bands are low by chance.
+    """
     (_, count, *dims), grid = tiles.shape, tuple(range(2, tiles.ndim))
     taper = math.prod(np.ix_(*(np.sin(np.pi * (np.arange(n) + 0.5) / n) ** 2 if n > 8 else np.ones(n) for n in dims)))
     tapered = taper * (tiles - np.sum(taper * tiles, grid, keepdims=True) / np.sum(taper))
-    tapered /= np.sqrt(np.square(taper * level).mean((1, *grid), keepdims=True) + TINY)
+    variances = np.square(taper * level)
+    tapered /= np.sqrt(variances.mean((1, *grid), keepdims=True) + TINY)
     powers = np.square(scipy.fft.dctn(tapered.astype(np.float32), axes=(0, *grid), norm="ortho")).mean(1)
-    radius = radii([np.arange(n) / n for n in dims]).ravel()
+    # The taper leaves a third of the noise's power in the first cosine along an axis.
+    left = math.prod(np.ix_(*(np.where((np.arange(n) == 1) & (n > 8), 1 / 3, 1) for n in dims))).ravel()
+    # The independent values for each frequency. The less of the tiles the taper and the noise cover, the more alike
+    # are neighbouring frequencies, and a median is only as good as the mean of half as many.
+    independent = count * variances.mean() ** 2 / np.square(variances).mean() / 2
+    radius, powers = radii([np.arange(n) / n for n in dims]).ravel(), powers.reshape(len(tiles), -1)
     coarse = np.flatnonzero((radius > 0) & (radius < BAND_EDGES[KNEE]))  # where correlated noise has its full strength
     cuts = _FEWEST_FREQUENCIES * 2 ** np.arange(max(len(coarse) // _FEWEST_FREQUENCIES, 1).bit_length() - 1)
-    ceilings = np.full(len(tiles), np.inf)
+    ceilings, most, skew = np.full(len(tiles), np.inf), np.inf, (1 - 2 / (9 * count)) ** 3
     for band in np.split(coarse[np.argsort(radius[coarse])], cuts) if len(coarse) else ():
-        # The median of a mean of squares lies below their variance, and three deviations are added for chance.
-        factor = (1 + 3 / math.sqrt(count * len(band))) / (1 - 2 / (9 * count)) ** 3
-        ceilings = np.minimum(ceilings, factor * np.median(powers.reshape(len(tiles), -1)[:, band], axis=1))
-    return np.log(ceilings + TINY)
+        # The median of a mean of squares lies below their variance, by the skew.
+        medians, degrees = np.median(powers[:, band], axis=1) / skew, independent * len(band)
+        ceilings = np.minimum(ceilings, (1 + 3 / math.sqrt(count * len(band))) * medians)
+        allowance = chdtri(degrees, 1 - _FALSE_ALARMS) / degrees + TINY
+        most = min(most, np.median(powers[0, band] / left[band]) / (skew * allowance))
+    return np.log(ceilings + TINY), math.log(most + TINY)
 
 
 def within_the_quietest_pixels(tiles: NDArray, level: NDArray, spectra: NDArray) -> NDArray:
     """The spectra, lowered if neighbouring pixels are far too often alike for such noise."""
-    found, expected = 0.0, TINY
+    found, expected, is_at_limit = 0.0, TINY, (tiles == tiles.min()) | (tiles == tiles.max())
     for axis, n in enumerate(tiles.shape[2:], 2):
         steps, levels = abs(np.diff(tiles, axis=axis)), np.delete(level, 0, axis)
         if n > 1 and (is_noisy := levels > 0).any() and steps.any():
             rounding = steps[steps > 0].min() / 2
-            quiet = np.quantile((steps[is_noisy] + rounding) / levels[is_noisy], QUIETEST)
+            # On a white or black ground half of the noise is clipped. A clipped pixel is then followed by another as
+            # often as by one that is not, and those equal pairs are left out. A saturated picture has far more of them.
+            here, following = np.delete(is_at_limit, -1, axis), np.delete(is_at_limit, 0, axis)
+            equal, unequal = (np.mean((here & pairs)[is_noisy]) for pairs in (steps == 0, ~following))
+            clipped = np.clip(2 * unequal - equal, 0, equal)
+            quiet = np.quantile((steps[is_noisy] + rounding) / levels[is_noisy], clipped + (1 - clipped) * QUIETEST)
             found += (quiet / ndtri(0.5 + QUIETEST / 2)) ** 2
             expected += np.mean(np.moveaxis(spectra, axis - 1, -1) * (2 - 2 * np.cos(np.pi * np.arange(n) / n)))
     return spectra * found / expected if BEYOND_DOUBT * found < expected else spectra

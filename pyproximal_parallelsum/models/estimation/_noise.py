@@ -131,7 +131,7 @@ def _fit(tiles: NDArray, scale: NDArray, is_repaired: NDArray) -> Noise:
     level[noisy] = np.sqrt(known * [curve(v) for curve, v in zip(curves, values, strict=True)]) * ~silent[noisy]
     extent = np.ptp(np.quantile(scattered(values, SAMPLE_SIZE), (0.001, 0.999))) or 1.0  # of the channels with noise
     profiles = Profiles(pyramid, squares, (Noise(level).deviation / extent) ** 2, values.sum(0, keepdims=True))
-    spectra = noise_spectra(profiles, spectral_ceilings(values, level[noisy]), tiles.shape[2:])
+    spectra = noise_spectra(profiles, *spectral_ceilings(values, level[noisy]), tiles.shape[2:])
     return Noise(level, within_the_quietest_pixels(values, level[noisy], spectra))
 
 

@@ -33,11 +33,11 @@ _LEVELLING, _HALF_OCTAVE = 0.7, math.log(2) / 2  # beyond the knee, the growth o
 _MOST_IN_COLOURS = 2.2  # above the luminance's noise: beyond that, the colour differences hold the picture
 
 
-def noise_spectra(profiles: Profiles, ceilings: NDArray, dims: tuple[int, ...]) -> NDArray:
-    """The variances of each opponent channel on the cosine basis of a tile, whose noise is below the ``ceilings``."""
+def noise_spectra(profiles: Profiles, ceilings: NDArray, most: float, dims: tuple[int, ...]) -> NDArray:
+    """The variances of each opponent channel on the cosine basis of a tile. See ``spectral_ceilings``."""
     flat = profiles.flattest(FLATTEST)
     white = np.array([_finest(own, gaps) for own, gaps in zip(flat, profiles.flattest(MIDDLING) - flat, strict=True)])
-    is_oscillation = ceilings[0] < flat[0, : KNEE + 1].max() - math.log(BEYOND_DOUBT)
+    is_oscillation = most < flat[0, : KNEE + 1].max() - math.log(BEYOND_DOUBT)
     texture = _TEXTURE_IN_THE_FINEST * np.clip(flat[:, KNEE - 1] - flat[:, 0], 0, 2)
     white = np.minimum(white, ceilings) if is_oscillation else white - texture
     if is_oscillation or (flat[0, KNEE - 1 : KNEE + 1] - flat[0, 0] < _WHITE_RISE).all():
@@ -52,7 +52,7 @@ def _finest(flat: NDArray, gaps: NDArray) -> float:
     """From two bands, unless the second is clearly higher. ``gaps`` are how much more the middling blocks hold."""
     finest = min(np.logaddexp(*flat[:2]) - math.log(2), flat[0] + _BY_CHANCE)
     # A picture widens the gaps towards the knee. Noise with long tails, such as speckle, has the same in every band.
-    tails = np.clip(2 * gaps[:2].mean() - gaps[KNEE], 0, _MOST_RAISED)
+    tails = min(max(2 * (gap := gaps[:2].mean()) - gaps[KNEE], 0), gap, _MOST_RAISED)
     return float(finest + tails * (flat[KNEE] - flat[0] < _WHITE_RISE[0]))
 
 
