@@ -48,7 +48,9 @@ def shrunk(matrix: NDArray, thresholds_for: Callable[[NDArray], NDArray | float]
     if len(matrix) <= _SMALL or not (unit := float(abs(matrix).max())):
         left, values, right = np.linalg.svd(matrix, full_matrices=False)
         thresholds = thresholds_for(values)
-        return (left * np.maximum(values - thresholds, 0).astype(values.dtype)) @ right if np.any(thresholds) else matrix
+        return (
+            (left * np.maximum(values - thresholds, 0).astype(values.dtype)) @ right if np.any(thresholds) else matrix
+        )
     scaled = np.multiply(matrix, 1 / unit, dtype=np.result_type(matrix, float))
     values, vectors = _singular_pairs(scaled, lambda values: float(np.min(thresholds_for(unit * values))) / unit)
     if not np.any(thresholds := thresholds_for(values := unit * values)):

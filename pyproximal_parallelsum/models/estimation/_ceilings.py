@@ -18,14 +18,13 @@ from ._profiles import KNEE
 _FEWEST_FREQUENCIES = 24  # in a band
 QUIETEST = 0.25  # the share of the differences, or of a transform's samples, that holds the least of the signal
 BEYOND_DOUBT = 2.0  # a variance that is so many times a bound is refuted. Chance and a noise's own shape stayed below.
-_FALSE_ALARMS = 1e-3  # the chance that a band of white noise is below its allowance, before the factor above
+_FALSE_ALARMS = 1e-3  # the chance that the ceiling from a band of white noise is below that noise
 
 
 def spectral_ceilings(tiles: NDArray, level: NDArray) -> tuple[NDArray, float]:
-    """For each opponent channel, the log of the lowest median among coarse bands of its tapered spectrum.
+    """For each opponent channel, the log of the most noise that the coarse bands of its tapered spectrum allow.
 
-    The lowest of several medians is too low, and by far where a band has few independent values. So the second result
-    is the log of the most noise that the luminance can have if its bands are low by chance.
+    The second result is the log-variance of the luminance's emptiest band. Few values can make that far too low.
     """
     (_, count, *dims), grid = tiles.shape, tuple(range(2, tiles.ndim))
     taper = math.prod(np.ix_(*(np.sin(np.pi * (np.arange(n) + 0.5) / n) ** 2 if n > 8 else np.ones(n) for n in dims)))
@@ -34,21 +33,20 @@ def spectral_ceilings(tiles: NDArray, level: NDArray) -> tuple[NDArray, float]:
     tapered /= np.sqrt(variances.mean((1, *grid), keepdims=True) + TINY)
     powers = np.square(scipy.fft.dctn(tapered.astype(np.float32), axes=(0, *grid), norm="ortho")).mean(1)
     # The taper leaves a third of the noise's power in the first cosine along an axis.
-    left = math.prod(np.ix_(*(np.where((np.arange(n) == 1) & (n > 8), 1 / 3, 1) for n in dims))).ravel()
+    powers /= math.prod(np.ix_(*(np.where((np.arange(n) == 1) & (n > 8), 1 / 3, 1) for n in dims)))
     # The independent values for each frequency. The less of the tiles the taper and the noise cover, the more alike
     # are neighbouring frequencies, and a median is only as good as the mean of half as many.
     independent = count * variances.mean() ** 2 / np.square(variances).mean() / 2
     radius, powers = radii([np.arange(n) / n for n in dims]).ravel(), powers.reshape(len(tiles), -1)
     coarse = np.flatnonzero((radius > 0) & (radius < BAND_EDGES[KNEE]))  # where correlated noise has its full strength
     cuts = _FEWEST_FREQUENCIES * 2 ** np.arange(max(len(coarse) // _FEWEST_FREQUENCIES, 1).bit_length() - 1)
-    ceilings, most, skew = np.full(len(tiles), np.inf), np.inf, (1 - 2 / (9 * count)) ** 3
+    ceilings, emptiest = np.full(len(tiles), np.inf), np.inf
     for band in np.split(coarse[np.argsort(radius[coarse])], cuts) if len(coarse) else ():
-        # The median of a mean of squares lies below their variance, by the skew.
-        medians, degrees = np.median(powers[:, band], axis=1) / skew, independent * len(band)
-        ceilings = np.minimum(ceilings, (1 + 3 / math.sqrt(count * len(band))) * medians)
-        allowance = chdtri(degrees, 1 - _FALSE_ALARMS) / degrees + TINY
-        most = min(most, np.median(powers[0, band] / left[band]) / (skew * allowance))
-    return np.log(ceilings + TINY), math.log(most + TINY)
+        # The median of a mean of squares lies below their variance.
+        medians, degrees = np.median(powers[:, band], axis=1) / (1 - 2 / (9 * count)) ** 3, independent * len(band)
+        ceilings = np.minimum(ceilings, medians * degrees / (chdtri(degrees, 1 - _FALSE_ALARMS) + TINY))
+        emptiest = min(emptiest, medians[0] * (1 + 3 / math.sqrt(count * len(band))))
+    return np.log(ceilings + TINY), math.log(emptiest + TINY)
 
 
 def within_the_quietest_pixels(tiles: NDArray, level: NDArray, spectra: NDArray) -> NDArray:
@@ -58,12 +56,14 @@ def within_the_quietest_pixels(tiles: NDArray, level: NDArray, spectra: NDArray)
         steps, levels = abs(np.diff(tiles, axis=axis)), np.delete(level, 0, axis)
         if n > 1 and (is_noisy := levels > 0).any() and steps.any():
             rounding = steps[steps > 0].min() / 2
-            # On a white or black ground half of the noise is clipped. A clipped pixel is then followed by another as
-            # often as by one that is not, and those equal pairs are left out. A saturated picture has far more of them.
+            # On a white or black ground, noise is clipped, and two clipped pixels are equal. The ground's quietest pairs
+            # come after those. Up to half of its pixels may be clipped: a part that has more is saturated.
             here, following = np.delete(is_at_limit, -1, axis), np.delete(is_at_limit, 0, axis)
-            equal, unequal = (np.mean((here & pairs)[is_noisy]) for pairs in (steps == 0, ~following))
-            clipped = np.clip(2 * unequal - equal, 0, equal)
-            quiet = np.quantile((steps[is_noisy] + rounding) / levels[is_noisy], clipped + (1 - clipped) * QUIETEST)
+            both, first_only = (np.mean((here & pairs)[is_noisy]) for pairs in (steps == 0, ~following))
+            both = min(both, first_only)
+            ground = min((both + first_only) ** 2 / (both + TINY), 1)  # its share, if pixels are clipped independently
+            share = max(both + (ground - both) * QUIETEST, QUIETEST)
+            quiet = np.quantile((steps[is_noisy] + rounding) / levels[is_noisy], share)
             found += (quiet / ndtri(0.5 + QUIETEST / 2)) ** 2
             expected += np.mean(np.moveaxis(spectra, axis - 1, -1) * (2 - 2 * np.cos(np.pi * np.arange(n) / n)))
     return spectra * found / expected if BEYOND_DOUBT * found < expected else spectra

@@ -33,12 +33,17 @@ _LEVELLING, _HALF_OCTAVE = 0.7, math.log(2) / 2  # beyond the knee, the growth o
 _MOST_IN_COLOURS = 2.2  # above the luminance's noise: beyond that, the colour differences hold the picture
 
 
-def noise_spectra(profiles: Profiles, ceilings: NDArray, most: float, dims: tuple[int, ...]) -> NDArray:
+def noise_spectra(profiles: Profiles, ceilings: NDArray, emptiest: float, dims: tuple[int, ...]) -> NDArray:
     """The variances of each opponent channel on the cosine basis of a tile. See ``spectral_ceilings``."""
     flat = profiles.flattest(FLATTEST)
-    white = np.array([_finest(own, gaps) for own, gaps in zip(flat, profiles.flattest(MIDDLING) - flat, strict=True)])
-    is_oscillation = most < flat[0, : KNEE + 1].max() - math.log(BEYOND_DOUBT)
-    texture = _TEXTURE_IN_THE_FINEST * np.clip(flat[:, KNEE - 1] - flat[:, 0], 0, 2)
+    # Where the spectrum is level up to the knee, a rise from the finest band is due to chance, and not to a texture.
+    is_level = flat[:, KNEE] - flat[:, 0] < _WHITE_RISE[0]
+    finest = np.logaddexp(flat[:, 0], flat[:, 1]) - math.log(2)
+    white = np.where(
+        is_level, finest + _tails(profiles.flattest(MIDDLING) - flat), np.minimum(finest, flat[:, 0] + _BY_CHANCE)
+    )
+    is_oscillation = emptiest < flat[0, : KNEE + 1].max() - math.log(BEYOND_DOUBT)
+    texture = _TEXTURE_IN_THE_FINEST * np.clip(flat[:, KNEE - 1] - flat[:, 0], 0, 2) * ~is_level
     white = np.minimum(white, ceilings) if is_oscillation else white - texture
     if is_oscillation or (flat[0, KNEE - 1 : KNEE + 1] - flat[0, 0] < _WHITE_RISE).all():
         return np.multiply.outer(np.exp(white), np.ones(dims))
@@ -48,12 +53,11 @@ def noise_spectra(profiles: Profiles, ceilings: NDArray, most: float, dims: tupl
     return np.exp([np.interp(wavelengths, x, y) for y in believed])
 
 
-def _finest(flat: NDArray, gaps: NDArray) -> float:
-    """From two bands, unless the second is clearly higher. ``gaps`` are how much more the middling blocks hold."""
-    finest = min(np.logaddexp(*flat[:2]) - math.log(2), flat[0] + _BY_CHANCE)
+def _tails(gaps: NDArray) -> NDArray:
+    """How much of the noise the flattest blocks miss. ``gaps`` are how much more the middling blocks hold."""
     # A picture widens the gaps towards the knee. Noise with long tails, such as speckle, has the same in every band.
-    tails = min(max(2 * (gap := gaps[:2].mean()) - gaps[KNEE], 0), gap, _MOST_RAISED)
-    return float(finest + tails * (flat[KNEE] - flat[0] < _WHITE_RISE[0]))
+    gap = gaps[:, :2].mean(1)
+    return np.minimum(np.maximum(2 * gap - gaps[:, KNEE], 0), np.minimum(gap, _MOST_RAISED))
 
 
 def _correlated(profiles: Profiles) -> tuple[NDArray, NDArray]:
