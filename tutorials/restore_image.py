@@ -4,7 +4,9 @@ Restoring an image file
 
 ``python restore_image.py photo.jpg`` removes the noise that the file already has.
 :func:`~pyproximal_parallelsum.denoise` finds its strength and its grain, and from them the weights. The result goes to
-``photo_restored.png``, in the file's bit depth, and a comparison to ``photo_before_after.png``.
+``photo_restored.png``, in the file's bit depth, and a comparison to ``photo_before_after.png``. If the noise that it
+prints is wrong, ``--noise 10`` states the standard deviation, in the values of the restored file. ``--strength 1.5``
+smooths more.
 
 It reads PNG, JPEG, TIFF and PNM, through ``image_files.py`` beside it, and keeps the file's geometry, orientation,
 colour profile and transparency. A TIFF file says which of its axes are depth, time and channels. A palette becomes
@@ -26,13 +28,13 @@ import pyproximal_parallelsum as pps
 # The restoration is one call. The mask hides pixels without data, and integers are kept within their type's range.
 
 
-def restore(frames, strength):
+def restore(frames, strength, noise):
     """``frames`` is a masked array of shape (frames, planes, rows, columns, colours)."""
     is_integer = frames.dtype.kind in "iu"
     bounds = (np.iinfo(frames.dtype).min, np.iinfo(frames.dtype).max) if is_integer else None
     image = frames.astype(np.float32) if frames.itemsize <= 2 else frames
     image = image if frames.shape[1] > 1 else image[:, 0]
-    result = pps.denoise(image, batch_axis=0, channel_axis=-1, bounds=bounds, full_output=True)
+    result = pps.denoise(image, noise=noise, batch_axis=0, channel_axis=-1, bounds=bounds, full_output=True)
     weight = strength * np.array(result.weight)
     x = result.x if strength == 1 else pps.denoise(image, weight, batch_axis=0, channel_axis=-1, bounds=bounds)
     print(f"noise {result.noise:.3g}, weights ({weight[0]:.3g}, {weight[1]:.3g})")
@@ -53,7 +55,7 @@ def arranged(pixels, axes):
     return np.expand_dims(present, [place for place, axis in enumerate(order) if axis < 0])
 
 
-def restore_picture(picture, strength):
+def restore_picture(picture, strength, noise):
     restored = picture.pixels.copy()
     for channel in arranged(restored, picture.axes):
         for group in picture.groups:
@@ -62,9 +64,8 @@ def restore_picture(picture, strength):
                 False if picture.blank is None else (old == picture.blank).all(-1)[..., None]
             )
             if not is_blank.all():
-                new = restore(np.ma.masked_array(old, is_blank).reshape(-1, *old.shape[-4:]), strength).reshape(
-                    old.shape
-                )
+                frames = np.ma.masked_array(old, is_blank).reshape(-1, *old.shape[-4:])
+                new = restore(frames, strength, noise).reshape(old.shape)
                 new = np.minimum(new, channel[..., -1:]) if picture.is_premultiplied else new
                 turns_blank = False if picture.blank is None else (new == picture.blank).all(-1)[..., None]
                 channel[..., group] = np.where(is_blank | turns_blank, old, new)
@@ -94,9 +95,11 @@ parser = argparse.ArgumentParser(description="Remove the noise from an image fil
 parser.add_argument("image", nargs="?", type=Path, help="a PNG, JPEG, TIFF or PNM file")
 parser.add_argument("--folder", type=Path, default=Path(), help="where to write; by default, the current folder")
 parser.add_argument("--strength", type=float, default=1.0, help="a factor on the automatic weights")
+parser.add_argument("--noise", type=float, help="the standard deviation of white noise; by default, it is measured")
 arguments = parser.parse_args()
-if not 0 <= arguments.strength < np.inf:
-    parser.error(f"--strength must be a non-negative number, not {arguments.strength}")
+for option, value in (("--strength", arguments.strength), ("--noise", arguments.noise)):
+    if value is not None and not 0 <= value < np.inf:
+        parser.error(f"{option} must be a non-negative number, not {value}")
 source = arguments.image or Path(skimage.data.data_dir, "hubble_deep_field.jpg")
 try:
     picture = image_files.read(source)
@@ -105,7 +108,7 @@ try:
     if any(target.exists() and target.samefile(source) for target in targets):
         raise ValueError("an output's name is a link to it: choose another --folder")
     arguments.folder.mkdir(parents=True, exist_ok=True)
-    restored = restore_picture(picture, arguments.strength)
+    restored = restore_picture(picture, arguments.strength, arguments.noise)
     image_files.write(targets[0], picture.encode(restored))
     compare(picture, restored, targets[1])
 except Exception as error:  # a damaged file can make a decoder raise anything

@@ -13,6 +13,7 @@ from pathlib import Path
 sys.path.append(str(Path(__file__).resolve().parents[1]))  # for the tests' Castle loader and problems
 
 import accuracy  # noqa: E402
+import blas_threads  # noqa: E402
 import compiled_peers  # noqa: E402
 import cone_beam  # noqa: E402
 import denoising  # noqa: E402
@@ -60,6 +61,7 @@ SECTIONS = {
     "small": small_problems.report,
     "steps": steps.report,
     "scaling": resources.scaling,
+    "blas": blas_threads.report,
     "mpi": resources.ranks,
     "blocks": resources.blocks,
     "startup": resources.startup,

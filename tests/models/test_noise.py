@@ -4,6 +4,7 @@ import castle
 import noises
 import numpy as np
 import oracles
+import pictures
 import pytest
 from problems import photograph
 from scipy import ndimage
@@ -11,6 +12,8 @@ from skimage import data, io
 from test_weights import HELD_OUT, loss_on
 
 import pyproximal_parallelsum as pps
+from pyproximal_parallelsum.models.estimation._sample import Sample
+from pyproximal_parallelsum.restoration._problem import denoising_problem
 
 pytestmark = pytest.mark.slow
 
@@ -55,6 +58,42 @@ def test_constant_areas_have_no_noise(side, fill):
     b[middle, middle] = 100 + 15 * np.random.default_rng(0).standard_normal((32, 32))
     result = pps.denoise(b, full_output=True)
     assert result.noise == pytest.approx(15, rel=0.12) and np.std(result.x[middle, middle]) < 15 / 3
+
+
+def measured_noise(b):
+    """``Result.noise``, without the search for weights."""
+    return Sample(denoising_problem(b, None), None).deviation
+
+
+@pytest.mark.parametrize(
+    ("shape", "patch"),
+    [((32, 64, 64), ...), ((64, 80), ...), ((256, 256), ...), ((4096,), ...), ((256, 256), np.s_[20:84, 150:230])],
+)
+def test_white_noise_on_a_flat_field_is_read_on_every_draw(shape, patch):
+    for seed in range(12):
+        b = np.full(shape, 100.0)
+        b[patch] += 60 * np.random.default_rng(seed).standard_normal(b[patch].shape)
+        assert measured_noise(b) == pytest.approx(60, rel=0.1)
+
+
+@pytest.mark.parametrize("period", [3, 5, 8])
+def test_noise_on_fringes_is_not_read_from_a_band_that_is_low_by_chance(period):
+    for rng in map(np.random.default_rng, range(4)):
+        b = noises.white(pictures.fringes((128, 128), period, rng), 4, rng)[1]
+        assert measured_noise(b) == pytest.approx(4, rel=0.2)
+
+
+@pytest.mark.parametrize("ground", [0, 250, 255])
+def test_noise_that_is_clipped_on_a_white_or_black_ground(ground):
+    b = noises.clipped(np.full((128, 128), ground), 15, np.random.default_rng(0))[1]
+    assert measured_noise(b) == pytest.approx(b.std(), rel=0.12)
+
+
+def test_a_clipped_page_gains_as_much_as_if_its_noise_were_given():
+    clean, b = noises.clipped(pictures.lettering(256, rng := np.random.default_rng(0), 255, 50), 15, rng)
+    result = pps.denoise(b, full_output=True)
+    assert result.noise == pytest.approx(np.std(b[clean == 255]), rel=0.15)
+    assert oracles.rms(result.x - clean) < 1.05 * oracles.rms(pps.denoise(b, noise=10) - clean)
 
 
 def test_hot_pixels_do_not_change_the_weights():

@@ -14,6 +14,8 @@ import tifffile
 from PIL import Image, ImageCms, ImageOps, PngImagePlugin
 from skimage import data
 
+import pyproximal_parallelsum as pps
+
 pytestmark = pytest.mark.slow
 
 SCRIPT = Path(__file__).resolve().parents[2] / "tutorials" / "restore_image.py"
@@ -76,6 +78,17 @@ PROFILE = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 
 def noisy(clean, dtype="u1"):
     return (clean + 12 * np.random.default_rng(0).standard_normal(clean.shape)).clip(0, 255).astype(dtype)
+
+
+def test_a_stated_noise_replaces_the_measured_one(run, capsys):
+    Image.fromarray(b := noisy(SCENE[..., 0])).save("in.png")
+    run("in.png", "--noise", "3")
+    assert "noise 3," in capsys.readouterr().out
+    expected = pps.denoise(b.astype("f4"), noise=3, bounds=(0, 255))
+    assert oracles.rms(np.asarray(Image.open("in_restored.png")) - expected) < 0.4  # rounding leaves 0.29
+    with pytest.raises(SystemExit):
+        run("in.png", "--noise", "-1")
+    assert "--noise must be a non-negative number" in capsys.readouterr().err
 
 
 def stack(axes, lengths):

@@ -4,6 +4,7 @@ import itertools
 import pickle
 
 import numpy as np
+import pyproximal
 import pytest
 
 import pyproximal_parallelsum as pps
@@ -53,6 +54,25 @@ def test_the_value_and_the_prox(dtype, dims, options):
         found = g.prox(x.ravel(), tau)
         assert found.dtype == dtype and g(x) == pytest.approx(2 * total)
         assert abs(found - expected.ravel()).max() <= (3e-5 if x.real.itemsize == 4 else 1e-10) * abs(x).max()
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64", "complex128"])
+@pytest.mark.parametrize("baseline", [0, 300, 1e4, 1e7])
+@pytest.mark.parametrize("frames", [30, 70])
+def test_a_baseline_does_not_swamp_the_signal(frames, baseline, dtype):
+    """One block is a nuclear norm. With 70 frames, our prox of ``Nuclear`` and its ball goes through a Gram matrix."""
+    rng, dims = np.random.default_rng(0), (frames, 64)
+    x = baseline + np.outer(*map(rng.standard_normal, dims)) + 0.1 * rng.standard_normal(dims)
+    x = (x * np.exp(1j * rng.random(64)) if dtype == "complex128" else x).astype(dtype).ravel()
+    expected = pyproximal.Nuclear(dims, 0.5).prox(x.astype(np.result_type(x, float)), 1.0)
+    radius = np.linalg.norm(expected.reshape(dims), "nuc")
+    ours = (
+        pps.LocallyLowRank((frames, 8, 8), 0.5),
+        pps.compiled(pyproximal.Nuclear(dims, 0.5)),
+        pps.compiled(pyproximal.NuclearBall(dims, radius)),
+    )
+    for g in ours:
+        assert abs(g.prox(x, 1.0) - expected).max() < 1e-5 + 20 * np.finfo(dtype).eps * abs(x).max()
 
 
 @pytest.mark.parametrize("unit", [1e-25, 1.0, 1e25])
