@@ -32,11 +32,11 @@ def drawing(side, rng):
     return shrunk(np.asarray(canvas), 2)
 
 
-def lettering(side, rng, paper=235, pitch=11):
-    """A page of small print, with a line every ``pitch`` pixels."""
+def lettering(side, rng, paper=235, size=11, pitch=11):
+    """A page of print, with a line every ``pitch`` pixels."""
     pen = ImageDraw.Draw(canvas := Image.new("L", (side, side), paper))
     for y in range(0, side, pitch):
-        pen.text((0, y), "".join(rng.choice(list("abcdefghijklmnop  "), side // 3)), 30, ImageFont.load_default(11))
+        pen.text((0, y), "".join(rng.choice(list("abcdefghijklmnop  "), side // 3)), 30, ImageFont.load_default(size))
     return np.asarray(canvas)
 
 

@@ -1,7 +1,7 @@
 """The nuclear norm and its ball, through the eigenvectors of the smaller Gram matrix in the place of a whole SVD.
 
-Only NumPy's linear algebra is called, as in users' operators. SciPy brings a second BLAS, and in a loop that calls both,
-the idle threads of each slow the other severalfold.
+Only NumPy's linear algebra is called, as in users' operators. SciPy brings a second BLAS, and in a loop that calls
+both, the idle threads of each slow the other severalfold.
 """
 
 from collections.abc import Callable
@@ -31,7 +31,7 @@ def _singular_pairs(matrix: NDArray, least_needed: Callable[[NDArray], float]) -
         return np.sqrt(np.maximum(squares[::-1], 0)), vectors[:, ::-1].copy()
 
     (values, vectors), first = pairs(matrix), 0
-    # The small values are read again from the part of the matrix that is left without the large ones, such as a baseline.
+    # The small values are read again from what is left of the matrix without the large ones, such as a baseline.
     while values[-1] < (resolved := _RESOLVED * values[first]):
         if resolved < max(least_needed(values), np.finfo(float).eps * values[0]):
             break

@@ -1,7 +1,8 @@
 """The time of each method with the default threads of BLAS, over that with one.
 
-NumPy and SciPy each bring a BLAS, and in a loop that calls both, the idle threads of one slow the other. So most problems
-here hold a dense matrix, whose products are NumPy's. The threads are set at import, so each setting has its own process.
+NumPy and SciPy each bring a BLAS, and in a loop that calls both, the idle threads of one slow the other. So most
+problems here hold a dense matrix, whose products are NumPy's. The threads are fixed at import, so each setting has its
+own process.
 """
 
 import json

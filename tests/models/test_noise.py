@@ -62,7 +62,7 @@ def test_constant_areas_have_no_noise(side, fill):
 
 def measured_noise(b):
     """``Result.noise``, without the search for weights."""
-    return Sample(denoising_problem(b, None), None).deviation
+    return Sample(denoising_problem(b, None, model="mic"), None).deviation
 
 
 @pytest.mark.parametrize(
@@ -90,7 +90,7 @@ def test_noise_that_is_clipped_on_a_white_or_black_ground(ground):
 
 
 def test_a_clipped_page_gains_as_much_as_if_its_noise_were_given():
-    clean, b = noises.clipped(pictures.lettering(256, rng := np.random.default_rng(0), 255, 50), 15, rng)
+    clean, b = noises.clipped(pictures.lettering(256, rng := np.random.default_rng(0), 255, 24, 60), 15, rng)
     result = pps.denoise(b, full_output=True)
     assert result.noise == pytest.approx(np.std(b[clean == 255]), rel=0.15)
     assert oracles.rms(result.x - clean) < 1.05 * oracles.rms(pps.denoise(b, noise=10) - clean)

@@ -122,7 +122,7 @@ def test_the_file_opens_before_the_package_is_imported(release):
 
 
 def test_new_pickles_name_only_public_modules():
-    for home, name in ((home, name) for home in (pps, optimization) for name in home.__all__):
+    for home, name in ((module, name) for module in (pps, optimization) for name in module.__all__):
         is_class = isinstance(value := getattr(home, name), type)
         assert value.__module__ == home.__name__ + f".{name.lower()}" * is_class
         assert not (is_class and hasattr(home, name.lower()))

@@ -56,8 +56,8 @@ def within_the_quietest_pixels(tiles: NDArray, level: NDArray, spectra: NDArray)
         steps, levels = abs(np.diff(tiles, axis=axis)), np.delete(level, 0, axis)
         if n > 1 and (is_noisy := levels > 0).any() and steps.any():
             rounding = steps[steps > 0].min() / 2
-            # On a white or black ground, noise is clipped, and two clipped pixels are equal. The ground's quietest pairs
-            # come after those. Up to half of its pixels may be clipped: a part that has more is saturated.
+            # On a white or black ground, noise is clipped, and two clipped pixels are equal. The ground's quietest
+            # pairs come after those. Up to half of its pixels may be clipped: a part that has more is saturated.
             here, following = np.delete(is_at_limit, -1, axis), np.delete(is_at_limit, 0, axis)
             both, first_only = (np.mean((here & pairs)[is_noisy]) for pairs in (steps == 0, ~following))
             both = min(both, first_only)
