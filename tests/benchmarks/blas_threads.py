@@ -43,6 +43,7 @@ def named_solvers(rng):
     ):
         for name in names.split():
             yield f"{name}, a matrix and a low rank", partial(getattr(pps, name), *arguments, x0, proxh=fit, niter=60)
+    yield "DFBS, a matrix and a low rank", partial(pps.DFBS, nuclear, pp.L1(), A, image[:56, :56], niter=60)
     b, halves = A @ image[:56, :56].ravel(), (np.s_[:100], np.s_[100:])
     blocks = [pp.L2(b=b[half]) for half in halves], [pylops.MatrixMult(A[half]) for half in halves]
     yield "SPDHG, a matrix and a low rank", partial(pps.SPDHG, nuclear, *blocks, x0, niter=60)
@@ -80,10 +81,10 @@ def image_models(rng):
 
     small, A = image[::8, ::8], rng.standard_normal((500, 1024)) / 30
     yield "reconstruct, a matrix", partial(pps.reconstruct, A, A @ small.ravel(), small.shape, 2)
-    Op = pylops.MatrixMult(np.tri(256) / 100, otherdims=(256,))
-    yield "reconstruct, a matrix along an axis", partial(pps.reconstruct, Op, Op @ image, image.shape, 2, tol=3e-3)
-    Op = pps.Projector((128, 128), np.arange(60) * np.pi / 60)
-    yield "reconstruct, a scan", partial(pps.reconstruct, Op, Op @ image[::2, ::2], Op.dims, 20, tol=3e-3)
+    Op, half = pylops.MatrixMult(np.tri(128) / 50, otherdims=(128,)), image[::2, ::2]
+    yield "reconstruct, a matrix along an axis", partial(pps.reconstruct, Op, Op @ half, half.shape, 2, tol=3e-3)
+    Op = pps.Projector(half.shape, np.arange(60) * np.pi / 60)
+    yield "reconstruct, a scan", partial(pps.reconstruct, Op, Op @ half, half.shape, 20, tol=3e-3)
     series = np.stack([image[k : k + 32, :32] for k in range(12)])
     Op = pylops.MatrixMult(rng.standard_normal((200, 384)) / 20, otherdims=(32,))
     problem = Op, Op @ series.ravel(), series.shape, 5
