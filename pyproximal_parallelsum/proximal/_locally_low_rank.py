@@ -99,7 +99,7 @@ class LocallyLowRank(Nonsmooth):
             return series
         parts, block_size = values.size // series.size, len(frames) * pixels.shape[1]
         is_high = threshold > _SINGLE_THRESHOLD * unit * math.sqrt(block_size)
-        dtype = values.dtype if is_high else np.dtype(float)
+        dtype: np.dtype = values.dtype if is_high else np.dtype(float)
         lanes, n = VECTOR_BYTES // dtype.itemsize, min(len(frames), pixels.shape[1])
         groups = np.pad(pixels, [(0, -len(pixels) % lanes), (0, 0)], constant_values=-1)
         groups = np.ascontiguousarray(groups.reshape(-1, lanes, pixels.shape[1]).swapaxes(1, 2))

@@ -2,10 +2,12 @@
 
 import itertools
 import pickle
+from unittest.mock import Mock
 
 import numpy as np
 import pyproximal
 import pytest
+import scipy.linalg
 
 import pyproximal_parallelsum as pps
 
@@ -73,6 +75,20 @@ def test_a_baseline_does_not_swamp_the_signal(frames, baseline, dtype):
     )
     for g in ours:
         assert abs(g.prox(x, 1.0) - expected).max() < 1e-5 + 20 * np.finfo(dtype).eps * abs(x).max()
+
+
+@pytest.mark.parametrize("threshold", [1e-9, 1e-3, 1.0])
+def test_the_nuclear_prox_factors_its_matrix_once_and_with_numpy(threshold, monkeypatch):
+    """A loop that also calls SciPy's BLAS is slowed severalfold by the idle threads of NumPy's."""
+    x, g = np.random.default_rng(0).random(80 * 96), pps.compiled(pyproximal.Nuclear((80, 96), threshold))
+    g.prox(x, 1.0)
+    spies = {
+        (home, name): Mock(wraps=getattr(home, name)) for home in (np.linalg, scipy.linalg) for name in ("svd", "eigh")
+    }
+    for place, spy in spies.items():
+        monkeypatch.setattr(*place, spy)
+    g.prox(x, 1.0)
+    assert sum(spy.call_count for spy in spies.values()) == spies[np.linalg, "eigh"].call_count == 1
 
 
 @pytest.mark.parametrize("unit", [1e-25, 1.0, 1e25])
