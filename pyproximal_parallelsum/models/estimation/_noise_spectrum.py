@@ -35,13 +35,12 @@ _MOST_IN_COLOURS = 2.2  # above the luminance's noise: beyond that, the colour d
 
 def noise_spectra(profiles: Profiles, ceilings: NDArray, emptiest: float, dims: tuple[int, ...]) -> NDArray:
     """The variances of each opponent channel on the cosine basis of a tile. See ``spectral_ceilings``."""
-    flat = profiles.flattest(FLATTEST)
+    flat, middling = profiles.flattest(FLATTEST), profiles.flattest(MIDDLING)
     # Where the spectrum is level up to the knee, a rise from the finest band is due to chance, and not to a texture.
-    is_level = flat[:, KNEE] - flat[:, 0] < _WHITE_RISE[0]
+    # The flattest blocks of a small image are so few that they can also rise up to the knee by chance.
+    is_level = np.minimum(flat[:, KNEE] - flat[:, 0], middling[:, KNEE] - middling[:, 0]) < _WHITE_RISE[0]
     finest = np.logaddexp(flat[:, 0], flat[:, 1]) - math.log(2)
-    white = np.where(
-        is_level, finest + _tails(profiles.flattest(MIDDLING) - flat), np.minimum(finest, flat[:, 0] + _BY_CHANCE)
-    )
+    white = np.where(is_level, finest + _tails(middling - flat), np.minimum(finest, flat[:, 0] + _BY_CHANCE))
     is_oscillation = emptiest < flat[0, : KNEE + 1].max() - math.log(BEYOND_DOUBT)
     texture = _TEXTURE_IN_THE_FINEST * np.clip(flat[:, KNEE - 1] - flat[:, 0], 0, 2) * ~is_level
     white = np.minimum(white, ceilings) if is_oscillation else white - texture
