@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 from pylops.optimization.callback import Callbacks
 
+from ..kernels._interrupts import uninterrupted
 from ..typing import Vector
 from ._accuracy import AccuracyRule, Verdict
 from ._clock import Clock
 from ._driver import Driver
-from ._interrupts import uninterrupted
 from ._log import CheckpointLog
 from ._scheme import Scheme
 

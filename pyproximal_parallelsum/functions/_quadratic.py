@@ -84,6 +84,7 @@ class L2(Function):
         """With the checked data, and with what pyproximal works out only once made anew."""
         solver = InnerSolver(self._source, self.name, self.Op.domain)
         source = solver.source
+        source.densesolver = source.densesolver or "numpy"  # the idle threads of SciPy's BLAS would slow NumPy's
         if source.Op.explicit and not self._is_gram_matrix(getattr(source, "ATA", None)):
             source.ATA, source.tausigma = source.Op.A.conj().T @ source.Op.A, 0.0
         if self.Op.translation and not source.Op.explicit:

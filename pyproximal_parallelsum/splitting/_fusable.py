@@ -8,7 +8,7 @@ import numpy as np
 from ..arrays._checks import check_choice
 from ..arrays._sampling import scattered
 from ..arrays._vectors import WORTH_COMPILING, length
-from ..driver._interrupts import uninterrupted
+from ..kernels._interrupts import uninterrupted
 from ..operators._differences import Stencil
 from ..typing import EngineName, Vector
 from ._fused_run import FusedRun, FusedState
