@@ -78,7 +78,7 @@ class Nuclear(Function):
         self._weights = weights_like(given, f"{name}.sigma", np.empty(min(self._dims)))
         self.bears_probes = min(self._dims) <= _SMALL
         # A matrix in single precision then comes from a solver that has found that few digits will do.
-        self._is_stated_in_double = precision_of(like) == float
+        self._is_stated_in_double = precision_of(like) == np.float64
 
     def _singular_values(self, x: NDArray) -> NDArray:
         if not np.isfinite(x).all():
