@@ -36,11 +36,15 @@ def random_scan(seed):
     return sinogram, angles, center
 
 
-def measured(name):
-    """A sinogram, masked where nothing was counted, its angles and its axis."""
+def load(name):
     if not (path := castle.FOLDER / "measured" / f"ct_{name}.npz").exists():
         pytest.skip(f"needs the scan {name}")
-    scan = np.load(path)
+    return np.load(path)
+
+
+def measured(name):
+    """A sinogram, masked where nothing was counted, its angles and its axis."""
+    scan = load(name)
     angles = scan["angles"] if name == "dendrite" else np.radians(scan["angles_deg"])
     sinogram = -np.ma.log(scan["counts"] / scan["counts"][:, :30].mean()) if name == "neutron" else scan["sinogram"]
     return sinogram, angles, {"tooth": 296, "dendrite": 314.3, "neutron": 245}[name]
@@ -48,9 +52,7 @@ def measured(name):
 
 def fan_disc():
     """The projector and the sinogram of a nearly centred disc, binned by 4."""
-    if not (path := castle.FOLDER / "measured" / "ct_fan_disc.npz").exists():
-        pytest.skip("needs the scan of a disc")
-    scan = np.load(path)
+    scan = load("fan_disc")
     source, whole, cell = (
         scan[f"{name}_mm"] / (4 * scan["pixel_mm"]) for name in ("source_origin", "source_detector", "detector")
     )

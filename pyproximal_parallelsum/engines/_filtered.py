@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from ..arrays._pool import run_all
 from ..arrays._threads import get_num_threads, split
@@ -14,7 +15,7 @@ from ..kernels._cone import back_project
 from ._beam import Beam, resampled
 from ._cone import batches, padded, work_column
 
-#: The factor on the ramp, at a frequency in cycles per cell.
+#: The factor on the ramp, at a frequency in cycles per cell. It is narrowed for a coarse grid.
 WINDOWS: dict[str, Callable[[NDArray], NDArray]] = {
     "ramp": np.ones_like,
     "shepp-logan": np.sinc,
@@ -23,6 +24,31 @@ WINDOWS: dict[str, Callable[[NDArray], NDArray]] = {
     "hann": lambda f: 0.5 + 0.5 * np.cos(2 * np.pi * f),
 }
 _STEPS_PER_THREAD = 100_000  # below this, handing work to a thread costs more than it saves
+# Where a voxel spans more cells than the first number, the views are blurred by the second, in voxels. For grids 1.5
+# to 8 times as coarse as the detector, that left 1.4 to 1.8 times the noise of binned data, and sharper edges.
+_FINE_ENOUGH, _BLUR = 1.42, 0.37
+# A uniform cylinder that is up to 3 times as wide as the detector goes on for about _OVERHANG * r / (1 - r) of its
+# half-width, where r is a row's last value over its mean. The limit on r keeps that to 1.5 half-widths.
+_OVERHANG, _LARGEST_RATIO = 0.11, 0.93
+_FAINT = 0.1  # of the largest mean of a row. A smaller mean may be noise, and is raised to this.
+
+
+def _excess(beam: Beam, axis: int) -> float:
+    """The width in cells of the detail that the detector resolves along this axis, and the grid does not."""
+    return math.sqrt(max((beam.magnification / beam.spacing[axis]) ** 2 - _FINE_ENOUGH**2, 0))
+
+
+def _overhangs(beam: Beam, data: NDArray) -> NDArray:
+    """The cells by which the object seems to go on past the two ends of each row, of shape ``(views, rows, 2)``."""
+    means, side = abs(data.mean(2, keepdims=True)), max(beam.center[1], beam.counts[1] - 1 - beam.center[1])
+    step = beam.counts[1] // 32 + (beam.counts[1] > 1)
+    ends, inner = abs(data[..., [0, -1]]), abs(data[..., [step, -1 - step]])
+    ratios = np.minimum(ends / np.maximum(means, _FAINT * means.max() or 1), _LARGEST_RATIO)
+    # The square of a chord falls linearly towards a round edge, so a row that already falls steeply ends sooner.
+    sooner = np.divide(step * ends**2, inner**2 - ends**2, np.full(ends.shape, np.inf), where=inner**2 > ends**2)
+    # A curved detector must not be continued to behind the source.
+    room = np.pi / 2 * beam.source * beam.magnification / beam.spacing[1] - side if beam.is_curved else np.inf
+    return np.minimum(_OVERHANG * side * ratios / (1 - ratios), np.minimum(sooner, room))  # type: ignore[no-any-return]
 
 
 def _response(beam: Beam, length: int, longest: int, window: str) -> NDArray:
@@ -32,7 +58,10 @@ def _response(beam: Beam, length: int, longest: int, window: str) -> NDArray:
     distances = beam.source * np.sin(lags[is_used] * gap / beam.source) if beam.is_curved else lags[is_used] * gap
     taps = np.zeros(length)
     taps[0], taps[is_used] = 1 / (4 * gap), -gap / (np.pi * distances) ** 2
-    return scipy.fft.rfft(taps).real * WINDOWS[window](scipy.fft.rfftfreq(length))  # type: ignore[no-any-return]
+    frequencies, excess = scipy.fft.rfftfreq(length), _excess(beam, 1)
+    blur = np.exp(-2 * (np.pi * _BLUR * excess * frequencies) ** 2)
+    narrowed = WINDOWS[window](np.minimum(math.hypot(1, excess / _FINE_ENOUGH) * frequencies, 0.5))
+    return scipy.fft.rfft(taps).real * blur * narrowed  # type: ignore[no-any-return]
 
 
 def _margins(beam: Beam, radius: float) -> tuple[int, int]:
@@ -46,13 +75,16 @@ def _margins(beam: Beam, radius: float) -> tuple[int, int]:
 
 
 def filtered_back_projection(
-    beam: Beam, data: NDArray, weights: NDArray, shape: tuple[int, int, int], window: str, dtype: np.dtype
+    beam: Beam, data: NDArray, weights: NDArray, shape: tuple[int, int, int], window: str
 ) -> NDArray:
     """``weights`` are those of the rays' redundancy."""
-    upright = replace(beam, tilt=0.0)
+    upright, dtype = replace(beam, tilt=0.0), data.dtype
     turn, beam = upright.interpolation_from(beam, dtype) if beam.tilt else None, upright
     (rows, columns), (left, right) = beam.counts, _margins(beam, math.hypot(*shape[1:]) / 2)
-    longest, width = columns - 1 + max(left, right), left + columns + right
+    # The weights already take a row to 0 at that end of an offset detector which is nearer to the axis.
+    beyond = _overhangs(beam, data) * weights.sum(0)[[0, -1]] / weights.sum(0).max()
+    steps = np.arange(1, beyond.max(), dtype=dtype)
+    longest, width = columns - 1 + max(left, right) + len(steps), left + columns + right
     length = scipy.fft.next_fast_len(2 * longest + 1, real=True)
     response = _response(beam, length, longest, window).astype(dtype)
     cosines = (np.cos(beam.fan_angles) / (beam.secants if beam.is_cone else 1)).astype(dtype)
@@ -62,9 +94,15 @@ def filtered_back_projection(
     scan = shape[0], rows, cells, (float(beam.center[0]), float(beam.center[1] + left)), 1 / beam.source
     for part in batches(len(data), rows * columns):
         views = data[part] if turn is None else resampled(turn, data[part], beam.counts)
+        if beam.is_cone and _excess(beam, 0):
+            views = ndimage.gaussian_filter1d(views, _BLUR * _excess(beam, 0), axis=1, mode="nearest")
         work = np.zeros((len(views), rows, length), dtype)
         np.multiply(views, cosines, out=work[..., left : left + columns])
         work[..., left : left + columns] *= weights[part, None].astype(dtype)
+        # The ramp would turn a row's sudden end into a bright rim, so the row falls to 0 along a parabola instead.
+        for end, (last, outward) in enumerate([(left, -1), (left + columns - 1, 1)]):
+            fall = np.maximum(1 - (steps / np.maximum(beyond[part, :, end, None], 1)) ** 2, 0)
+            work[..., last + outward * steps.astype(int)] = work[..., last, None] * fall
         spectra = scipy.fft.rfft(work, workers=get_num_threads())
         spectra *= response
         filtered = np.zeros((len(views), width, 1 if is_single else padded(rows)), dtype)

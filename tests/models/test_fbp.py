@@ -96,11 +96,83 @@ def test_a_stack_is_its_slices(beam, centers):
         ("parallel", FULL[:1], None, "gaps"),
         ("parallel", HALF, 20, "needs a full turn"),
         ("fan", FULL[:280], 20, "needs a full turn"),
+        ("fan", FULL[:325], 35, "needs a full turn"),
     ],
 )
 def test_angles_that_give_no_image_warn(beam, angles, center, message):
     with pytest.warns(UserWarning, match=message):
         assert np.isfinite(pps.fbp(*scan(beam, angles, center=center))).all()
+
+
+@pytest.mark.parametrize("beam", BEAMS)
+@pytest.mark.parametrize(("count", "center"), [(75, 10.3), (90, 55), (125, 60.2)])
+@pytest.mark.parametrize("first", [0, 47])
+def test_a_few_views_may_be_missing_in_a_row(beam, count, center, first):
+    whole, kept = pps.fbp(*scan(beam, FULL[::3], count, center)), np.delete(FULL[::3], range(first, first + 3))
+    assert np.linalg.norm(pps.fbp(*scan(beam, kept, count, center)) - whole) < 0.12 * np.linalg.norm(whole)
+
+
+@pytest.mark.parametrize("beam", BEAMS)
+@pytest.mark.parametrize(("count", "center"), [(125, 62), (75, 10.3), (75, 66)])
+def test_counts_are_told_from_line_integrals(beam, count, center):
+    (A, data), rng = scan(beam, FULL[::4], count, center), np.random.default_rng(0)
+    counts = rng.poisson(2000 * rng.uniform(0.97, 1.03, count) * np.exp(-data / 30))
+    for wrong in (counts, counts / 2000):
+        with pytest.warns(UserWarning, match=r"counts.*np.log"):
+            pps.fbp(A, wrong)
+    pps.fbp(A, -np.log(counts / 2000))
+
+
+@pytest.mark.parametrize("name", ["tooth", "neutron", "cone_fuse"])
+def test_measured_counts_are_told_from_line_integrals(name):
+    counts = scans.load(name)["counts"][::4]
+    A = pps.Projector((*counts.shape[1:-1], 16, 16), np.linspace(0, 6.2, len(counts)), counts.shape[-1])
+    with pytest.warns(UserWarning, match="counts"):
+        pps.fbp(A, counts)
+    pps.fbp(A, -np.log(np.maximum(counts, 1) / counts.max()))
+
+
+@pytest.mark.parametrize("options", BEAMS.values())
+@pytest.mark.parametrize(("radius", "x"), [(1.1, 0), (1.5, 0.2), (2.5, -0.4), (0.8, 0.5)])
+def test_an_object_wider_than_the_detector_has_no_rim(options, radius, x):
+    """The detector sees 25 pixels from the axis. How far the object goes on is a guess, and so is the level."""
+    lengths = options["spacing"], options.get("source_distance", 1e8), options.get("detector_distance", 0)
+    parts, radii = [(1, (x, 0, 0), (radius,) * 3, 0)], np.hypot(*np.ogrid[-24.5:25, -24.5:25])
+    data = ellipsoids.scan(FULL[::3], (1, 63), *lengths, 25, curved="curved" in options, parts=parts)
+    found = pps.fbp(pps.Projector(radii.shape, FULL[::3], 63, **options), data[:, 0])
+    errors = found - ellipsoids.volume((1, 50, 50), 25, parts)[0]
+    level, rim = errors[radii < 20].mean(), errors[(radii > 22) & (radii < 24)].mean()
+    assert abs(level) < 0.2 and abs(rim - level) < 0.1
+
+
+@pytest.mark.parametrize("name", ["ramp", "hann"])
+@pytest.mark.parametrize(("geometry", "k"), [("parallel", 2), ("fan", 8), ("cone", 4)])
+def test_a_coarse_grid_has_about_the_noise_of_binned_data(geometry, k, name):
+    rows, source = (k, 120) if geometry == "cone" else (1, 1e8 if geometry == "parallel" else 120)
+    options = {"geometry": geometry} | ({} if geometry == "parallel" else {"source_distance": source})
+    dims, cells = ((6, 32, 32), np.array([8, 40])) if rows > 1 else ((32, 32), 40)
+    fine, binned = (pps.Projector(dims, FULL[::4], cells * n, spacing=1 / n, **options) for n in (k, 1))
+    data = ellipsoids.scan(FULL[::4], (8 * k if rows > 1 else 1, 40 * k), 1 / k, source, 0, 16)
+    noise, truth = np.random.default_rng(0).standard_normal(data.shape), ellipsoids.volume(fine._stack_shape, 16)
+    results = []
+    for A, shape in ((fine, (90, -1, 1, 40 * k, 1)), (binned, (90, -1, rows, 40, k))):
+        clean, noisy = (pps.fbp(A, b.reshape(shape).mean((2, 4)).ravel(), name) for b in (data, data + noise))
+        results.append([np.std(noisy - clean), np.linalg.norm(clean - truth)])
+    noises, errors = np.divide(*results)
+    assert noises < 2 and errors < 1
+
+
+@pytest.mark.parametrize("where", [np.s_[..., 30], np.s_[..., :2], np.s_[:, 9], np.s_[7], np.s_[:, 5:7, 20:22]])
+def test_missing_values_are_filled_from_their_neighbours(where):
+    A = pps.Projector((12, 48, 48), FULL[::4], (16, 64), geometry="cone", spacing=1, source_distance=150)
+    data = ellipsoids.scan(A.angles, (16, 64), 1.0, 150, 0, 24)
+    whole, data[where] = pps.fbp(A, data), np.nan
+    found = pps.fbp(A, data)
+    assert np.isnan(data[where]).all() and np.linalg.norm(found - whole) < 0.02 * np.linalg.norm(whole)
+    np.testing.assert_array_equal(pps.fbp(A, np.ma.masked_equal(np.nan_to_num(data, nan=99), 99)), found)
+    data[::3] = np.inf
+    with pytest.warns(UserWarning, match="% of the data are masked"):
+        assert np.isfinite(pps.fbp(A, data)).all()
 
 
 def test_a_measured_fan_agrees_with_its_iterative_reconstruction():

@@ -1,6 +1,7 @@
 """Two estimates of where a parallel-beam scan's axis lies. Arrays have the shape (views, slices, detectors)."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ _AIR = 2e-3  # of the views' variance: an overlap with less shows none of the ob
 class Axis(NamedTuple):
     center: float
     doubt: str = ""  # why the data do not settle it
+    misfit: float = 0.0  # of opposite views about it, where 1 is that of unrelated values
 
 
 def opposite_pairs(angles: NDArray) -> tuple[NDArray, NDArray, NDArray]:
@@ -58,18 +60,19 @@ def from_opposite_views(views: NDArray, is_valid: NDArray, first: NDArray, secon
             )
             centers.append(_lowest(misfit, int(np.argmin(misfit))) / 2)
         center = float(np.polynomial.polynomial.polyfit(gaps, centers, 1, w=1 / (gaps + gaps.mean()))[0])
+    axis = partial(Axis, center, misfit=float(pooled[best]))
     if not np.isfinite(np.r_[np.inf, pooled, np.inf][best : best + 3]).all():
-        return Axis(center, "opposite views overlap too little, so the axis may be nearer to the detector's edge")
+        return axis("opposite views overlap too little, so the axis may be nearer to the detector's edge")
     count, total, squares, _ = sums[:, :, best].sum(1)
     if squares / (2 * count) - (total / (2 * count)) ** 2 < _AIR * views.var():
-        return Axis(center, "opposite views match only where they show air")
+        return axis("opposite views match only where they show air")
     if pooled[best] > _POOR:
-        return Axis(center, "opposite views are not mirror images about any detector")
+        return axis("opposite views are not mirror images about any detector")
     evidence = overlaps[best] * math.sqrt(len(gaps) * views.shape[1] if are_many else 1)
     rivals = np.flatnonzero(pooled <= pooled[best] * (1 + _RIVAL / evidence)) / 2
     if np.ptp(rivals) > 2 + detectors / 200:
-        return Axis(center, f"opposite views match nearly as well from {rivals[0]:g} to {rivals[-1]:g}")
-    return Axis(center)
+        return axis(f"opposite views match nearly as well from {rivals[0]:g} to {rivals[-1]:g}")
+    return axis()
 
 
 def _overlap_sums(a: NDArray, a_valid: NDArray, b: NDArray, b_valid: NDArray) -> NDArray:

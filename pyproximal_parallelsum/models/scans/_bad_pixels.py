@@ -31,6 +31,25 @@ def _filled(views: NDArray, is_valid: NDArray) -> NDArray:
     return filled
 
 
+def fill_in(stack: NDArray, is_valid: NDArray, angles: NDArray) -> None:
+    """Interpolate in place along each row, then across rows that have no value, and then across such views."""
+    has_row, has_view = is_valid.any(2), is_valid.any((1, 2))
+    for k in np.flatnonzero(has_view & ~is_valid.all((1, 2))):
+        stack[k] = _filled(stack[k], is_valid[k])
+        if not has_row[k].all():
+            stack[k] = _filled(stack[k].T, np.broadcast_to(has_row[k], stack[k].T.shape)).T
+    for k in np.flatnonzero(~has_view):
+        stack[k] = view_at(angles[k], stack, np.where(has_view, angles, np.nan))
+
+
+def view_at(angle: float, stack: NDArray, angles: NDArray) -> NDArray:
+    """Interpolated between the nearest views on either side. Those whose angle is NaN are passed over."""
+    ahead, behind = (sign * (angles - angle) % (2 * np.pi) for sign in (1, -1))
+    after, before = np.nanargmin(ahead), np.nanargmin(behind)
+    share = float(behind[before] / (ahead[after] + behind[before] or 1))
+    return share * stack[after] + (1 - share) * stack[before]  # type: ignore[no-any-return]
+
+
 def _is_stuck(views: NDArray) -> NDArray:
     """Bands of any width that hold one value in all views, but for the air beside an object without noise."""
     is_like_next = (views[:, 1:] == views[0, :-1]).all(0) & (views[:, :-1] == views[0, :-1]).all(0)
