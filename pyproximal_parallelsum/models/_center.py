@@ -13,7 +13,7 @@ from ..operators._plausibility import warn_if_degrees
 from ..typing import Numbers
 from .scans._axis import Axis, from_centres_of_mass, from_opposite_views, opposite_pairs
 from .scans._bad_pixels import without_faults
-from .scans._fan_axis import Fan, from_a_fan
+from .scans._fan_axis import Fan, checked_sign, from_a_fan
 from .scans._tilt import center_and_tilt
 
 _MOST_SLICES, _COMPARED = 8, 4  # that are pooled, and that are each taken alone
@@ -39,6 +39,7 @@ def find_center(  # type: ignore[misc]
     curved: bool = False,
     per_slice: bool = False,
     return_tilt: bool = False,
+    source_row: float | None = None,
 ) -> float | NDArray | tuple[float, float]:
     """Return the detector index on to which the axis of rotation projects: :class:`Projector`'s ``center``.
 
@@ -59,7 +60,10 @@ def find_center(  # type: ignore[misc]
     per_slice : bool, default False
         Return an array with a centre for each slice. A slice that shows no axis gets it from its neighbours.
     return_tilt : bool, default False
-        Return the centre in the detector's middle row, and the detector's ``tilt``.
+        Return the centre in ``source_row``, and the detector's ``tilt``.
+    source_row : float, optional
+        The row that is level with a cone's source; by default the middle one. :class:`Projector` then takes
+        ``center=(source_row, center)``.
 
     Returns
     -------
@@ -68,7 +72,8 @@ def find_center(  # type: ignore[misc]
     Warns
     -----
     UserWarning
-        If the data do not settle the answer, the slices disagree on it, or the angles look like degrees.
+        If the data do not settle the axis or the tilt, the slices disagree on it, or the angles look like degrees. Also
+        if the angles of a fan or a cone have the wrong sign: the answer is then that for ``-angles``.
 
     Examples
     --------
@@ -90,22 +95,30 @@ def find_center(  # type: ignore[misc]
     warn_if_degrees(theta)
     contrast = np.ma.filled(stack[:: 1 + len(theta) // 16].astype(float).std(axis=(0, 2)), 0)
     fan, aspect = _check_fan(geometry, spacing, source_distance, detector_distance, curved)
+    row = _check_row(source_row, geometry, stack.shape[1])
+    if per_slice and (return_tilt or geometry == "cone"):
+        raise ValueError("per_slice is for a stack of slices; a cone has one center and a tilt: pass return_tilt alone")
+    if fan:
+        theta *= checked_sign(stack, theta, fan)
     axis_of, showing = partial(_axis, angles=theta, fan=fan), np.flatnonzero(contrast > contrast.max() / 3)
     if per_slice:
-        if return_tilt or geometry == "cone":
-            raise ValueError(
-                "per_slice is for a stack of slices; a cone has one center and a tilt: pass return_tilt alone"
-            )
         return _for_each_slice(stack, np.flatnonzero(contrast), axis_of)
     if return_tilt and len(showing) < 2:
         raise ValueError("return_tilt needs a sinogram in which several rows show the object")
     if return_tilt or geometry == "cone":
-        center, doubt = axis_of(stack[:, showing[np.argsort(abs(showing - stack.shape[1] / 2))[:_MOST_SLICES]]])
-        center, tilt = center_and_tilt(stack, theta, fan, aspect, center) if len(showing) > 1 else (center, 0.0)
+        center, doubt, _ = axis_of(stack[:, showing[np.argsort(abs(showing - row))[:_MOST_SLICES]]])
+        tilt, is_settled = 0.0, False
+        if len(showing) > 1:
+            center, tilt, is_settled = center_and_tilt(stack, theta, fan, aspect, (row, center), geometry == "cone")
+        if return_tilt and not (is_settled or doubt):
+            warn(
+                f"the tilt is not determined by these data, and is taken to be {tilt:.2g}: it shows best in a full "
+                "turn of an object with details at several heights"
+            )
         if not (return_tilt or doubt) and abs(np.tan(tilt)) * aspect * np.ptp(showing) > _APART:
             warn(f"the detector is tilted by {tilt:.4f} radians: pass return_tilt=True, and give Projector the tilt")
     else:
-        center, doubt = axis_of(stack[:, np.argsort(-contrast)[:_MOST_SLICES]])
+        center, doubt, _ = axis_of(stack[:, np.argsort(-contrast)[:_MOST_SLICES]])
         if disagreement := _disagreement(stack, showing, axis_of):
             warn(
                 f"the slices disagree on the axis, as when it is tilted: it is {disagreement}, not at {center:.1f}. "
@@ -140,6 +153,14 @@ def _check_fan(geometry: str, spacing: Any, source: Any, detector: Any, curved: 
         raise ValueError(f"geometry={geometry!r} needs spacing and source_distance, which give the angle of each ray")
     depth = check_number(source, "source_distance") + check_number(detector or 0.0, "detector_distance", zero=True)
     return Fan(width / depth, bool(curved)), height / width
+
+
+def _check_row(row: Any, geometry: str, rows: int) -> float:
+    if row is None:
+        return (rows - 1) / 2
+    if geometry != "cone" or np.ndim(row):
+        raise ValueError(f"source_row must be one number, and needs geometry='cone', not {row!r:.50} and {geometry!r}")
+    return float(check_array(row, "source_row"))
 
 
 def _axis(stack: np.ma.MaskedArray, angles: NDArray, fan: Fan | None) -> Axis:

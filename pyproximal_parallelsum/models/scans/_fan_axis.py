@@ -1,14 +1,18 @@
-"""The axis of a fan beam. Arrays have the shape (views, rows, columns)."""
+"""The axis of a fan beam, and the way that it turns. Arrays have the shape (views, rows, columns)."""
 
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ...arrays._warnings import warn
 from ._axis import Axis, from_opposite_views
+from ._bad_pixels import without_faults
 
 _MOST_PAIRS = 180
 _MISSING = 3  # times the typical gap between views: nothing is interpolated across more
+# With the wrong sign, opposite rays typically had 7 times the misfit on random scans, and never under 0.7 times.
+_BACKWARDS = 2.0
 
 
 class Fan(NamedTuple):
@@ -36,3 +40,21 @@ def from_a_fan(views: NDArray, is_valid: NDArray, angles: NDArray, fan: Fan) -> 
             raise ValueError("angles must cover half a turn or more, so that some rays of the fan are seen twice")
         axis = from_opposite_views(parallel.swapaxes(1, 2), is_known.swapaxes(1, 2), first, first + pairs, 0.0 * first)
     return axis
+
+
+def checked_sign(stack: np.ma.MaskedArray, angles: NDArray, fan: Fan) -> int:
+    """Warn and return -1 if the scan clearly turned against its angles. A narrow fan may not show that."""
+    # A cone's opposite rays meet the object at different heights, which the mean of the rows does not see.
+    mean = stack.mean(1, float)
+    views, is_valid = (each[:, None] for each in without_faults(mean.data, ~np.ma.getmaskarray(mean)))
+    try:
+        given, negated = (from_a_fan(views, is_valid, sign * angles, fan) for sign in (1, -1))
+    except ValueError:  # no ray is seen twice
+        return 1
+    if negated.doubt or given.misfit <= _BACKWARDS * negated.misfit:
+        return 1
+    warn(
+        f"the angles seem to have the wrong sign: opposite rays agree {given.misfit / negated.misfit:.0f} times better "
+        "if the scan turned the other way. Pass -angles"
+    )
+    return -1

@@ -7,23 +7,34 @@ import scipy.optimize
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from ...engines._beam import Beam
+from ...engines._cone import ConeScanner
+from ...engines._filtered import filtered_back_projection
+from ...engines._redundancy import redundancy
 from ._fan_axis import Fan
 
 _PAIRS, _SIDE, _VIEWS = 40_000, 256, 240  # at most: of opposite rays, and the cells and the views that are looked at
-_BLURS = (
-    3.0,
-    1.0,
-)  # in cells. The wide one leads to the right minimum from a tilt of 0.1, and the narrow one refines it.
+_BLURS = 3.0, 1.0  # in cells. The wide one leads to the right minimum from a tilt of 0.1; the narrow one refines it.
 _REACH = 1.5  # in typical gaps: a ray that is further from any view has no opposite
+_SHORT = math.radians(30)  # a scan that lacks so much of a turn is short
+_VOXELS = 2e6  # at most, of the volume that is reconstructed for a short scan
+# Set on random scans of balls. This share of a short scan's bias may survive its correction. A tilt is not determined
+# if that moves the detector's end by so many cells, or if tilting by so many radians adds less than this to the misfit.
+_SURVIVES, _CELLS, _TRIED, _RISE = 0.2, 0.5, 0.1, 0.1
+_FLOOR = 1e-4  # of the variance: interpolation alone changes a misfit by less
 
 
 def center_and_tilt(
-    stack: np.ma.MaskedArray, angles: NDArray, fan: Fan | None, aspect: float, center: float
-) -> tuple[float, float]:
-    """From a rough ``center``, that in the middle row. ``aspect`` is a cell's height over its width.
+    stack: np.ma.MaskedArray, angles: NDArray, fan: Fan | None, aspect: float, rough: tuple[float, float], is_cone: bool
+) -> tuple[float, float, bool]:
+    """The axis's column in the source's row, the tilt, and whether the data determine that.
 
-    Off the middle plane a cone's opposite rays are not the same line, but they differ as much to either side.
+    ``rough`` is that row and about that column, and ``aspect`` is a cell's height over its width.
+
+    Off the middle plane a cone's opposite rays are not the same line. Over a full turn they differ as much to either
+    side. In a short scan they do not, so the difference is predicted from a reconstruction, and subtracted.
     """
+    row, center = rough
     places, order = np.unique(angles % (2 * np.pi), return_index=True)
     kept = np.linspace(0, len(places) - 1, min(len(places), _VIEWS)).round().astype(int)
     places, bins = places[kept], np.array([math.ceil(n / _SIDE) for n in stack.shape[1:]])
@@ -39,35 +50,62 @@ def center_and_tilt(
     distance = abs(turn[second.round().astype(int)] - opposite)
     chosen = np.flatnonzero(distance <= max(_REACH * gap, distance.min()))[:_PAIRS]
     first, second, aside = first[chosen], second[chosen], aside[chosen]
-    up = aspect * (rows - 1) * rng.uniform(-0.5, 0.5, len(chosen))
+    up = aspect * ((rows - 1) * rng.random(len(chosen)) - row)
 
-    def cells(view: NDArray, aside: NDArray, center: float, tilt: float) -> list[NDArray]:
-        cos, sin = math.cos(tilt), math.sin(tilt)
-        where = (rows - 1) / 2 + (up * cos - aside * sin) / aspect, center + aside * cos + up * sin
-        return [view, *((place + 0.5) / size - 0.5 for place, size in zip(where, bins, strict=True))]
+    def read(views: NDArray, center: float, tilt: float) -> NDArray:
+        """The values of both rays of each pair."""
+        cos, sin, side = math.cos(tilt), math.sin(tilt), np.array([aside, -aside])
+        where = row + (up * cos - side * sin) / aspect, center + side * cos + up * sin
+        cells = [(place + 0.5) / size - 0.5 for place, size in zip(where, bins, strict=True)]
+        return ndimage.map_coordinates(views, [[first, second], *cells], float, order=1, mode="nearest")  # type: ignore[no-any-return]
 
-    def misfits(guess: NDArray, smooth: NDArray, weights: NDArray | float) -> NDArray:
-        one, other = (_read(smooth, cells(*ray, *guess)) for ray in ((first, aside), (second, -aside)))
-        return weights * (one - other)  # type: ignore[no-any-return]
+    def misfits(guess: NDArray, smooth: NDArray, weights: NDArray, expected: NDArray | float = 0.0) -> NDArray:
+        return weights * (np.subtract(*read(smooth, *guess)) - expected)  # type: ignore[no-any-return]
 
-    guess = np.array([center, 0.0])
-    for blur in _BLURS:
+    guess, is_short = np.array([center, 0.0]), is_cone and bool(np.diff(turn).max() > _SHORT)
+    for blur in _BLURS[:is_short] + _BLURS:  # the first prediction is made without the tilt, so it is made again
         total, shares = (
             ndimage.gaussian_filter(a, (0, blur, blur), mode="constant") for a in (views.filled(0), is_valid)
         )
         smooth, shares = (np.concatenate([a, a[:1]]) for a in (total / np.maximum(shares, 1e-3), shares))
         # Rays at the detector's edge or beside masked cells are left out.
-        weights = np.minimum(*(_read(shares, cells(*ray, *guess)) for ray in ((first, aside), (second, -aside)))) > 0.9
-        typical = float(np.std(misfits(guess, smooth, weights))) or 1.0
+        weights, expected = read(shares, *guess).min(0) > 0.9, np.zeros(len(up))
+        if fan and is_short:
+            origin = (np.array([row, guess[0]]) + 0.5) / bins - 0.5
+            model = _reprojected(smooth[:-1], places, fan, bins * (aspect, 1), origin, guess[1])
+            expected = misfits(guess, np.concatenate([model, model[:1]]), weights)
+        given = smooth, weights, expected
+        typical, limits = float(np.std(misfits(guess, *given))) or 1.0, ([0, -np.pi / 4], [columns - 1, np.pi / 4])
         options = {"x_scale": [1, 1 / columns], "loss": "cauchy", "f_scale": typical, "xtol": 1e-5, "gtol": None}
-        guess = scipy.optimize.least_squares(misfits, guess, args=(smooth, weights), **options).x
-    return float(guess[0]), float(guess[1])
+        fit = scipy.optimize.least_squares(misfits, guess, bounds=limits, args=given, **options)
+        guess = fit.x
+        if blur == _BLURS[0]:  # at which noise hides the least
+            # Another tilt is best made up for by another centre, so that the axis stays put at the object's height.
+            step = np.array([-np.linalg.lstsq(fit.jac[:, :1], fit.jac[:, 1], None)[0][0], 1])
+            best, *others = (np.square(misfits(guess + k * _TRIED * step, *given)).sum() for k in (0, 1, -1))
+            bias = np.linalg.lstsq(fit.jac, expected, None)[0][1]
+            floor = _FLOOR * len(up) * np.var(read(smooth, *guess))
+            error = _SURVIVES * abs(bias) if np.mean(others) - best > _RISE * best + floor else math.inf
+    is_settled = bool(error * columns / 2 < _CELLS * bins[1])
+    if not is_settled and abs(guess[1]) < 2 * error:
+        return center, 0.0, False
+    return float(guess[0]), float(guess[1]), is_settled
+
+
+def _reprojected(views: NDArray, angles: NDArray, fan: Fan, cell: NDArray, origin: NDArray, tilt: float) -> NDArray:
+    """The scan of their reconstruction. ``cell`` is in the fan's columns, and ``origin`` in cells of the views."""
+    up, aside = np.maximum(origin + 1, views.shape[1:] - origin) * cell
+    radius = min(math.sin(fan.angles(aside)), 0.6) / fan.cell  # the grid's corners must not reach the source
+    sides = 2 * np.array([up * (1 + radius * fan.cell), radius, radius])
+    voxel = max(cell[1], (sides.prod() / _VOXELS) ** (1 / 3))
+    shape, source = tuple(np.ceil(sides / voxel).astype(int).tolist()), 1 / (fan.cell * voxel)
+    beam = Beam(angles, views.shape[1:], tuple(cell / voxel), tuple(origin), source, 1.0, fan.is_curved, True, tilt)
+    weights = redundancy(beam, radius / voxel, np.zeros(views.shape[2])).weights
+    volume = filtered_back_projection(beam, views, weights, shape, "ramp")
+    volume *= np.hypot(*(np.indices(shape[1:]) + 0.5 - shape[1] / 2)) < shape[1] / 2  # what all views see
+    return ConeScanner(beam, shape).subsets([np.arange(len(angles))], volume.dtype)[0].project(volume)
 
 
 def _binned(view: np.ma.MaskedArray, bins: NDArray) -> np.ma.MaskedArray:
     rows, columns = view.shape // bins
     return view[: rows * bins[0], : columns * bins[1]].reshape(rows, bins[0], columns, -1).mean((1, 3), np.float32)  # type: ignore[no-any-return]
-
-
-def _read(views: NDArray, cells: list[NDArray]) -> NDArray:
-    return ndimage.map_coordinates(views, cells, float, order=1, mode="nearest")  # type: ignore[no-any-return]
