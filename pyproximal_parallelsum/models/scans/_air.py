@@ -34,12 +34,13 @@ def wrong_air(sinogram: NDArray, center: float | None = None, counts_only: bool 
     if abs(level) <= _NEGLIGIBLE * (high - low) + by_chance:
         return ""
     # Views of counts sag between their ends, by more than those vary. Those of an object that fills the detector bulge.
-    if low >= 0 and level - low > 2 * (high - level) and ends.mean() - sinogram.mean() > across + along + by_chance:
+    sags = ends.mean() - sinogram.mean() > across + along + by_chance
+    is_air = across <= _LEVEL_ACROSS * abs(level) + by_chance and along <= _LEVEL_ALONG * abs(level)
+    if low >= 0 and level - low > 2 * (high - level) and (sags or is_air):
         return (
             f"the data are highest where the rays meet only air, at {level:.3g}, so they seem to be counts or a "
             "transmission, and not line integrals: pass -np.log(data / air)"
         )
-    is_air = across <= _LEVEL_ACROSS * abs(level) + by_chance and along <= _LEVEL_ALONG * abs(level)
     if counts_only or not is_air:
         return ""
     return (

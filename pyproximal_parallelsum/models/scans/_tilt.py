@@ -87,7 +87,7 @@ def center_and_tilt(
             floor = _FLOOR * len(up) * np.var(read(smooth, *guess))
             error = _SURVIVES * abs(bias) if np.mean(others) - best > _RISE * best + floor else math.inf
     is_settled = bool(error * columns / 2 < _CELLS * bins[1])
-    if not is_settled and abs(guess[1]) < 2 * error:
+    if not is_settled and abs(guess[1]) < error:
         return center, 0.0, False
     return float(guess[0]), float(guess[1]), is_settled
 
@@ -97,7 +97,7 @@ def _reprojected(views: NDArray, angles: NDArray, fan: Fan, cell: NDArray, origi
     up, aside = np.maximum(origin + 1, views.shape[1:] - origin) * cell
     radius = min(math.sin(fan.angles(aside)), 0.6) / fan.cell  # the grid's corners must not reach the source
     sides = 2 * np.array([up * (1 + radius * fan.cell), radius, radius])
-    voxel = max(cell[1], (sides.prod() / _VOXELS) ** (1 / 3))
+    voxel = max(2 * cell[1], (sides.prod() / _VOXELS) ** (1 / 3))  # finer ones predict no better
     shape, source = tuple(np.ceil(sides / voxel).astype(int).tolist()), 1 / (fan.cell * voxel)
     beam = Beam(angles, views.shape[1:], tuple(cell / voxel), tuple(origin), source, 1.0, fan.is_curved, True, tilt)
     weights = redundancy(beam, radius / voxel, np.zeros(views.shape[2])).weights
