@@ -11,8 +11,9 @@ from ._bad_pixels import without_faults
 
 _MOST_PAIRS = 180
 _MISSING = 3  # times the typical gap between views: nothing is interpolated across more
-# With the wrong sign, opposite rays typically had 7 times the misfit on random scans, and never under 0.7 times.
-_BACKWARDS = 2.0
+# Set on random scans of balls. With the wrong sign, opposite rays have about 7 times the misfit. The right sign
+# has twice that of the wrong one in about 1 scan of 1000, given so many columns, and so many views beyond this angle.
+_BACKWARDS, _LEAST_COLUMNS, _LEAST_VIEWS, _BEYOND = 2.0, 32, 4, np.radians(195)
 
 
 class Fan(NamedTuple):
@@ -44,12 +45,16 @@ def from_a_fan(views: NDArray, is_valid: NDArray, angles: NDArray, fan: Fan) -> 
 
 def checked_sign(stack: np.ma.MaskedArray, angles: NDArray, fan: Fan) -> int:
     """Warn and return -1 if the scan clearly turned against its angles. A narrow fan may not show that."""
+    places = np.unique(angles % (2 * np.pi))
+    start = places[np.diff(places, prepend=places[-1] - 2 * np.pi).argmax()]
+    if stack.shape[2] < _LEAST_COLUMNS or np.count_nonzero((places - start) % (2 * np.pi) > _BEYOND) < _LEAST_VIEWS:
+        return 1
     # A cone's opposite rays meet the object at different heights, which the mean of the rows does not see.
     mean = stack.mean(1, float)
     views, is_valid = (each[:, None] for each in without_faults(mean.data, ~np.ma.getmaskarray(mean)))
     try:
         given, negated = (from_a_fan(views, is_valid, sign * angles, fan) for sign in (1, -1))
-    except ValueError:  # no ray is seen twice
+    except ValueError:  # the rays that are seen twice are masked
         return 1
     if negated.doubt or given.misfit <= _BACKWARDS * negated.misfit:
         return 1
