@@ -1,21 +1,36 @@
 """Reconstruction behind a cone, and the axis and the tilt of fans and cones. The data are exact chords."""
 
+import re
+
 import castle
 import ellipsoids
 import numpy as np
 import oracles
 import pytest
+import scans
 from problems import weight_for
 from scipy import ndimage
 
 import pyproximal_parallelsum as pps
+from pyproximal_parallelsum.models.scans._fan_axis import Fan, checked_sign
 
 SCAN = {"spacing": 1.5, "source_distance": 70, "detector_distance": 35}  # a half-angle of 13 degrees
+BENCH = {"geometry": "cone", "spacing": 2, "source_distance": 120, "detector_distance": 120}
+BALLS = (10, 3, 15, 7), (-12, 5, -6, 5), (2, -14, 4, 4)  # x, y, z and the radius
 
 
 def chords(angles, cells=(40, 40), half=16, noise=0.0, **options):
     data = ellipsoids.scan(angles, cells, 1.5, 70 * half / 16, 35 * half / 16, half, **options)
     return data + noise * np.random.default_rng(0).standard_normal(data.shape)
+
+
+def of_balls(angles, cells, balls=BALLS, **options):
+    parts = [(1, ball[:3], (ball[3],) * 3, 0) for ball in balls]
+    return ellipsoids.scan(angles, cells, 2, 120, 120, 1, parts=parts, **options)
+
+
+def roughly(A, data):
+    return pps.reconstruct(A, data, A.dims, 1.0, tol=1e-2)
 
 
 @pytest.fixture(scope="module")
@@ -138,6 +153,84 @@ def test_the_tilt_of_a_cone(span, tilt, curved):
             pps.find_center(data, angles, **options)
 
 
+@pytest.mark.parametrize(("ball", "start", "span"), [(BALLS[0], 60, 216), (BALLS[0], 90, 216), ((0, 0, 12, 7), 0, 360)])
+def test_one_ball_may_not_determine_the_tilt(ball, start, span):
+    angles = np.radians(np.arange(start, start + span, 4))
+    with pytest.warns(UserWarning, match="tilt is not determined"):
+        center, tilt = pps.find_center(of_balls(angles, (48, 56), [ball]), angles, **BENCH, return_tilt=True)
+    assert center == pytest.approx(27.5, abs=0.2) and tilt == 0
+
+
+@pytest.mark.parametrize(("start", "span", "row"), [(60, 216, 23.5), (100, 216, 12), (0, 360, 12), (0, 360, -4.5)])
+def test_the_axis_in_the_sources_row_and_the_tilt_of_a_few_balls(start, span, row):
+    angles = np.radians(np.arange(start, start + span, 4))
+    data = of_balls(angles, (48, 56), center=(row, 26), tilt=0.05)
+    center, tilt = pps.find_center(data, angles, **BENCH, source_row=row, return_tilt=True)
+    assert center == pytest.approx(26, abs=0.1) and tilt == pytest.approx(0.05, abs=0.005)
+
+
+@pytest.mark.parametrize(("geometry", "span"), [("cone", 360), ("cone", -216), ("fan", 240)])
+def test_angles_with_the_wrong_sign(geometry, span):
+    angles, options = np.radians(np.linspace(0, span, 54, endpoint=False)), BENCH | {"geometry": geometry}
+    if geometry == "cone":
+        dims, data = (48, 40, 40), of_balls(angles, (48, 48), center=(23.5, 22))
+    else:
+        dims, data = (40, 40), of_balls(angles, (1, 48), [(x, y, 0, r) for x, y, _, r in BALLS], center=(0, 22))[:, 0]
+    data += 0.1 * np.random.default_rng(0).standard_normal(data.shape)
+    cells = data.shape[1:] if geometry == "cone" else 48
+    right, wrong = (pps.Projector(dims, sign * angles, cells, **options, center=22) for sign in (1, -1))
+    with pytest.warns(UserWarning, match="wrong sign"):
+        center = pps.find_center(data, -angles, **options)
+    assert center == pps.find_center(data, angles, **options) == pytest.approx(22, abs=0.1)
+    with pytest.warns(UserWarning, match="wrong sign"):
+        roughly(wrong, data)
+    roughly(right, data)
+
+
+def test_the_right_sign_raises_no_alarm_on_random_scans():
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        span, count = rng.choice([170, 180, 190, 216, 360]), rng.choice([8, 20, 45])
+        angles = np.radians(rng.uniform(0, 360) + np.arange(count) * span / count)
+        balls = rng.uniform((-12, -12, -4, 2), (12, 12, 4, 8), (rng.integers(1, 4), 4))
+        data = of_balls(angles, (12, 48), balls, center=(5.5, rng.uniform(20, 27)), tilt=rng.choice([0, 0.03]))
+        data += rng.choice([0, 0.5]) * rng.standard_normal(data.shape)
+        assert checked_sign(np.ma.masked_array(data), angles, Fan(2 / 240, False)) == 1, seed
+
+
+def test_a_measured_cone_raises_no_alarm_and_its_axis_follows_a_crop():
+    scan = scans.load("cone_fuse")
+    data, angles = -np.log(scan["counts"][::2] / scan["saturation"]), scan["angles"][::2]
+    lengths = {"spacing": float(scan["cell_mm"]), "source_distance": float(scan["source_mm"] + scan["detector_mm"])}
+    (whole, tilt), (cropped, _) = (
+        pps.find_center(data[:, k:, k:], angles, geometry="cone", **lengths, source_row=15.5 - k, return_tilt=True)
+        for k in (0, 12)
+    )
+    assert cropped + 12 == pytest.approx(whole, abs=0.1) and abs(tilt) < 0.003
+
+
+@pytest.mark.parametrize(("slices", "rows", "row"), [(8, 56, None), (24, 24, None), (16, 16, 1)])
+def test_a_sample_that_is_taller_than_the_grid(slices, rows, row):
+    """In the second case every ray meets the grid, and some leave it by an outer slice."""
+    angles, rod = np.radians(np.arange(0, 360, 10)), [(1, (1, 0, 0), (13, 11, 1e4), 0.3)]
+    center = (rows - 1) / 2 if row is None else row, 19.5
+    data = ellipsoids.scan(angles, (rows, 40), 2, 120, 120, 1, center, parts=rod)
+    with pytest.warns(UserWarning, match=f"taller than the grid of {slices} slices") as caught:
+        roughly(pps.Projector((slices, 32, 32), angles, (rows, 40), **BENCH, center=center), data)
+    needed = int(re.search(r"reconstruct (\d+) slices", str(caught[0].message))[1])
+    assert needed < 2.6 * (rows - center[0])
+    x = roughly(pps.Projector((needed, 32, 32), angles, (rows, 40), **BENCH, center=center), data)
+    assert error(x[(needed + slices) // 2 - 1], ellipsoids.volume((1, 32, 32), 1, rod)[0]) < 0.15
+
+
+def test_a_sample_that_fills_the_grid_raises_no_alarm():
+    angles = np.radians(np.arange(0, 360, 10))
+    for rows in (20, 40):
+        A = pps.Projector((24, 32, 32), angles, (rows, 48), **BENCH)
+        roughly(A, of_balls(angles, (rows, 48), [(0, 0, 0, 12)]))
+        roughly(A, A @ np.ones(A.dims))
+
+
 def test_a_center_for_each_slice():
     angles, centers = np.radians(np.arange(0, 180.0)), [30.0, 31.5, 33, 34.5, 36]
     x = np.repeat(ellipsoids.volume((1, 48, 48), 24), 5, axis=0) * np.array([1, 1, 0, 1, 1])[:, None, None]
@@ -152,6 +245,8 @@ def test_a_center_for_each_slice():
         ({"source_distance": 100}, "need geometry"),
         ({"geometry": "cone", "per_slice": True, **SCAN}, "per_slice is for a stack"),
         ({"geometry": "fan", **SCAN}, "half a turn"),
+        ({"geometry": "fan", "source_row": 3, **SCAN}, "source_row .* needs geometry='cone'"),
+        ({"geometry": "cone", "source_row": np.nan, **SCAN}, "source_row is not finite"),
     ],
 )
 def test_what_find_center_refuses(options, message):
