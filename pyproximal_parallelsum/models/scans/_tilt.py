@@ -17,7 +17,7 @@ _PAIRS, _SIDE, _VIEWS = 40_000, 256, 240  # at most: of opposite rays, and the c
 _BLURS = 3.0, 1.0  # in cells. The wide one leads to the right minimum from a tilt of 0.1; the narrow one refines it.
 _REACH = 1.5  # in typical gaps: a ray that is further from any view has no opposite
 _SHORT = math.radians(30)  # a scan that lacks so much of a turn is short
-_VOXELS = 2e6  # at most, of the volume that is reconstructed for a short scan
+_VOXELS = 1e6  # at most, of the volume that is reconstructed for a short scan
 # Set on random scans of balls. This share of a short scan's bias may survive its correction. A tilt is not determined
 # if that moves the detector's end by so many cells, or if tilting by so many radians adds less than this to the misfit.
 _SURVIVES, _CELLS, _TRIED, _RISE = 0.2, 0.5, 0.1, 0.1
@@ -87,7 +87,7 @@ def center_and_tilt(
             floor = _FLOOR * len(up) * np.var(read(smooth, *guess))
             error = _SURVIVES * abs(bias) if np.mean(others) - best > _RISE * best + floor else math.inf
     is_settled = bool(error * columns / 2 < _CELLS * bins[1])
-    if not is_settled and abs(guess[1]) < error:
+    if not is_settled and abs(guess[1]) < 1.5 * error:
         return center, 0.0, False
     return float(guess[0]), float(guess[1]), is_settled
 
@@ -101,9 +101,11 @@ def _reprojected(views: NDArray, angles: NDArray, fan: Fan, cell: NDArray, origi
     shape, source = tuple(np.ceil(sides / voxel).astype(int).tolist()), 1 / (fan.cell * voxel)
     beam = Beam(angles, views.shape[1:], tuple(cell / voxel), tuple(origin), source, 1.0, fan.is_curved, True, tilt)
     weights = redundancy(beam, radius / voxel, np.zeros(views.shape[2])).weights
-    volume = filtered_back_projection(beam, views, weights, shape, "ramp")
-    volume *= np.hypot(*(np.indices(shape[1:]) + 0.5 - shape[1] / 2)) < shape[1] / 2  # what all views see
-    return ConeScanner(beam, shape).subsets([np.arange(len(angles))], volume.dtype)[0].project(volume)
+    is_seen = np.hypot(*(np.indices(shape[1:]) + 0.5 - shape[1] / 2)) < shape[1] / 2
+    scan, model = ConeScanner(beam, shape).subsets([np.arange(len(angles))], views.dtype)[0], np.zeros_like(views)
+    for _ in range(2):  # a second pass, on what the first leaves unexplained, halves the error of the tilt
+        model += scan.project(is_seen * filtered_back_projection(beam, views - model, weights, shape, "ramp"))
+    return model
 
 
 def _binned(view: np.ma.MaskedArray, bins: NDArray) -> np.ma.MaskedArray:
