@@ -62,7 +62,12 @@ def center_and_tilt(
     def misfits(guess: NDArray, smooth: NDArray, weights: NDArray, expected: NDArray | float = 0.0) -> NDArray:
         return weights * (np.subtract(*read(smooth, *guess)) - expected)  # type: ignore[no-any-return]
 
-    guess, is_short = np.array([center, 0.0]), is_cone and bool(np.diff(turn).max() > _SHORT)
+    def fitted(guess: NDArray, *given: NDArray) -> scipy.optimize.OptimizeResult:
+        typical, limits = float(np.std(misfits(guess, *given))) or 1.0, ([0, -np.pi / 4], [columns - 1, np.pi / 4])
+        options = {"x_scale": [1, 1 / columns], "loss": "cauchy", "f_scale": typical, "xtol": 1e-5, "gtol": None}
+        return scipy.optimize.least_squares(misfits, guess, bounds=limits, args=given, **options)
+
+    guess, error, is_short = np.array([center, 0.0]), 0.0, is_cone and bool(np.diff(turn).max() > _SHORT)
     for blur in _BLURS[:is_short] + _BLURS:  # the first prediction is made without the tilt, so it is made again
         total, shares = (
             ndimage.gaussian_filter(a, (0, blur, blur), mode="constant") for a in (views.filled(0), is_valid)
@@ -75,17 +80,15 @@ def center_and_tilt(
             model = _reprojected(smooth[:-1], places, fan, bins * (aspect, 1), origin, guess[1])
             expected = misfits(guess, np.concatenate([model, model[:1]]), weights)
         given = smooth, weights, expected
-        typical, limits = float(np.std(misfits(guess, *given))) or 1.0, ([0, -np.pi / 4], [columns - 1, np.pi / 4])
-        options = {"x_scale": [1, 1 / columns], "loss": "cauchy", "f_scale": typical, "xtol": 1e-5, "gtol": None}
-        fit = scipy.optimize.least_squares(misfits, guess, bounds=limits, args=given, **options)
+        fit = fitted(guess, *given)
         guess = fit.x
         if blur == _BLURS[0]:  # at which noise hides the least
             # Another tilt is best made up for by another centre, so that the axis stays put at the object's height.
             step = np.array([-np.linalg.lstsq(fit.jac[:, :1], fit.jac[:, 1], None)[0][0], 1])
             best, *others = (np.square(misfits(guess + k * _TRIED * step, *given)).sum() for k in (0, 1, -1))
-            bias = np.linalg.lstsq(fit.jac, expected, None)[0][1]
+            bias = fitted(guess, smooth, weights).x[1] - guess[1] if is_short else 0.0
             floor = _FLOOR * len(up) * np.var(read(smooth, *guess))
-            error = _SURVIVES * abs(bias) if np.mean(others) - best > _RISE * best + floor else math.inf
+            error = max(error, _SURVIVES * abs(bias)) if np.mean(others) - best > _RISE * best + floor else math.inf
     is_settled = bool(error * columns / 2 < _CELLS * bins[1])
     if not is_settled and abs(guess[1]) < 1.5 * error:
         return center, 0.0, False
