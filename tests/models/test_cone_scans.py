@@ -24,9 +24,9 @@ def chords(angles, cells=(40, 40), half=16, noise=0.0, **options):
     return data + noise * np.random.default_rng(0).standard_normal(data.shape)
 
 
-def of_balls(angles, cells, balls=BALLS, **options):
+def of_balls(angles, cells, balls=BALLS, spacing=2, **options):
     parts = [(1, ball[:3], (ball[3],) * 3, 0) for ball in balls]
-    return ellipsoids.scan(angles, cells, 2, 120, 120, 1, parts=parts, **options)
+    return ellipsoids.scan(angles, cells, spacing, 120, 120, 1, parts=parts, **options)
 
 
 def roughly(A, data):
@@ -153,12 +153,15 @@ def test_the_tilt_of_a_cone(span, tilt, curved):
             pps.find_center(data, angles, **options)
 
 
-@pytest.mark.parametrize(("ball", "start", "span"), [(BALLS[0], 60, 216), (BALLS[0], 90, 216), ((0, 0, 12, 7), 0, 360)])
-def test_one_ball_may_not_determine_the_tilt(ball, start, span):
+@pytest.mark.parametrize(
+    ("ball", "start", "span", "k"), [(BALLS[0], 60, 216, 1), (BALLS[0], 90, 216, 2), ((0, 0, 12, 7), 0, 360, 1)]
+)
+def test_one_ball_may_not_determine_the_tilt(ball, start, span, k):
     angles = np.radians(np.arange(start, start + span, 4))
+    data = of_balls(angles, (48 * k, 56 * k), [ball], 2 / k)
     with pytest.warns(UserWarning, match="tilt is not determined"):
-        center, tilt = pps.find_center(of_balls(angles, (48, 56), [ball]), angles, **BENCH, return_tilt=True)
-    assert center == pytest.approx(27.5, abs=0.2) and tilt == 0
+        center, tilt = pps.find_center(data, angles, **BENCH | {"spacing": 2 / k}, return_tilt=True)
+    assert center == pytest.approx(28 * k - 0.5, abs=0.2 * k) and tilt == 0
 
 
 @pytest.mark.parametrize(("start", "span", "row"), [(60, 216, 23.5), (100, 216, 12), (0, 360, 12), (0, 360, -4.5)])

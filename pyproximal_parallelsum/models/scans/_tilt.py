@@ -90,7 +90,7 @@ def center_and_tilt(
             floor = _FLOOR * len(up) * np.var(read(smooth, *guess))
             error = max(error, _SURVIVES * abs(bias)) if np.mean(others) - best > _RISE * best + floor else math.inf
     is_settled = bool(error * columns / 2 < _CELLS * bins[1])
-    if not is_settled and abs(guess[1]) < 1.5 * error:
+    if not is_settled and not 1.5 * error < abs(guess[1]) < _TRIED:  # it is lost in its error, or has run away
         return center, 0.0, False
     return float(guess[0]), float(guess[1]), is_settled
 
