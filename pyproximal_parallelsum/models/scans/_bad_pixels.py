@@ -33,7 +33,7 @@ def _filled(views: NDArray, is_valid: NDArray) -> NDArray:
 
 def fill_in(stack: NDArray, is_valid: NDArray, angles: NDArray) -> None:
     """Interpolate in place along each row, then across rows that have no value, and then across such views."""
-    has_row, has_view = is_valid.any(2), is_valid.any((1, 2))
+    has_row, has_view = np.asarray(is_valid.any(2)), is_valid.any((1, 2))
     for k in np.flatnonzero(has_view & ~is_valid.all((1, 2))):
         stack[k] = _filled(stack[k], is_valid[k])
         if not has_row[k].all():
