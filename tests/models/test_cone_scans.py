@@ -172,6 +172,12 @@ def test_the_axis_in_the_sources_row_and_the_tilt_of_a_few_balls(start, span, ro
     assert center == pytest.approx(26, abs=0.1) and tilt == pytest.approx(0.05, abs=0.005)
 
 
+def test_the_axis_of_a_cone_with_few_rows():
+    angles = np.radians(np.arange(0, 360, 6))
+    data = of_balls(angles, (4, 56), center=(1.5, 26))
+    assert pps.find_center(data, angles, **BENCH) == pytest.approx(26, abs=0.1)
+
+
 @pytest.mark.parametrize(("geometry", "span"), [("cone", 360), ("cone", -216), ("fan", 240)])
 def test_angles_with_the_wrong_sign(geometry, span):
     angles, options = np.radians(np.linspace(0, span, 54, endpoint=False)), BENCH | {"geometry": geometry}

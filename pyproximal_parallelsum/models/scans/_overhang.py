@@ -34,7 +34,8 @@ def warn_if_scan_does_not_fit(problem: ImageProblem, x: NDArray) -> None:
         return
     if beam and beam.source < math.inf:
         fan = Fan(beam.spacing[1] / (beam.source * beam.magnification), beam.is_curved)
-        checked_sign(np.ma.masked_array(seen, np.logical_not(loss.is_seen)), beam.angles, fan)
+        if checked_sign(np.ma.masked_array(seen, np.logical_not(loss.is_seen)), beam.angles, fan) < 0:
+            return
     if beam and beam.is_cone:
         _warn_if_taller(beam, seen[:: math.ceil(len(seen) / _VIEWS)], x.reshape(Op.dims))
     misses = ~source.row_sums.reshape(shape).any(1)

@@ -75,6 +75,8 @@ def center_and_tilt(
         smooth, shares = (np.concatenate([a, a[:1]]) for a in (total / np.maximum(shares, 1e-3), shares))
         # Rays at the detector's edge or beside masked cells are left out.
         weights, expected = read(shares, *guess).min(0) > 0.9, np.zeros(len(up))
+        if not (has_pairs := misfits(guess, smooth, weights).any()):  # the rows are too few for this blur
+            continue
         if fan and is_short:
             origin = (np.array([row, guess[0]]) + 0.5) / bins - 0.5
             model = _reprojected(smooth[:-1], places, fan, bins * (aspect, 1), origin, guess[1])
@@ -89,7 +91,7 @@ def center_and_tilt(
             bias = fitted(guess, smooth, weights).x[1] - guess[1] if is_short else 0.0
             floor = _FLOOR * len(up) * np.var(read(smooth, *guess))
             error = max(error, _SURVIVES * abs(bias)) if np.mean(others) - best > _RISE * best + floor else math.inf
-    is_settled = bool(error * columns / 2 < _CELLS * bins[1])
+    is_settled = bool(has_pairs and error * columns / 2 < _CELLS * bins[1])
     if not is_settled and not 1.5 * error < abs(guess[1]) < _TRIED:  # it is lost in its error, or has run away
         return center, 0.0, False
     return float(guess[0]), float(guess[1]), is_settled
