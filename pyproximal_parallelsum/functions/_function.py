@@ -131,7 +131,9 @@ def _rank(source: object, method: str) -> float:
     """How far up its classes an object's method is defined. It is infinite for none, and for pyproximal's fallback."""
     for rank, owner in enumerate([source, *type(source).__mro__]):
         if method in getattr(owner, "__dict__", ()):
-            is_fallback = rank and getattr(owner, "__name__", "") in ("ProxOperator", "MPIProxOperator")
+            # The prox of MPIProxOperator is no fallback: it is that of the function which each rank applies.
+            bases = ("ProxOperator",) if method == "prox" else ("ProxOperator", "MPIProxOperator")
+            is_fallback = rank and getattr(owner, "__name__", "") in bases
             return math.inf if is_fallback else rank
     return 0 if hasattr(source, method) else math.inf
 

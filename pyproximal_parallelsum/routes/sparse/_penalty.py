@@ -151,7 +151,7 @@ class Penalty(Function):
         if touching is not None:
             at = as_real(touching, is_complex)
             lower, upper = np.where(at > groups.lower, -np.inf, at), np.where(at < groups.upper, np.inf, at)
-            groups = groups._replace(lower=lower, upper=upper)
+            groups = Groups(*groups[:4], lower, upper)
         pull = values - groups.tilt
         is_open = (groups.ridge == 0) & np.isinf(np.where(pull > 0, groups.upper, groups.lower))
         needs = groups.sizes(pull * is_open)
