@@ -35,9 +35,11 @@ class Multipliers:
     def __init__(self, lagrangian: Lagrangian, budget: float, must_end: Callable[[], bool]) -> None:
         self._lagrangian, self._budget, self._must_end = lagrangian, budget, must_end
         self.v, self.spent, self._least_size = lagrangian.start, 0.0, 0.0
+        self._small_gradient = 0.0  # the norm of one that shows v to be near enough to the minimum
 
-    def descend(self) -> None:
+    def descend(self, small_gradient: float) -> None:
         """Conjugate gradients for the multipliers as they are, preconditioned by the step of each unknown."""
+        self._small_gradient = small_gradient
         with suppress(_Exhausted, ArithmeticError):
             self._minimise(None, 0.0, math.inf)
 
@@ -83,6 +85,8 @@ class Multipliers:
         while short_steps < 2 and steps < most:
             slopes = [part.slope(u) for part, u in zip(lagrangian.parts, arguments, strict=True)]
             gradient, rounding = lagrangian.gradient(slopes), lagrangian.rounding(slopes)
+            if self._small_gradient and norm(gradient) <= self._small_gradient:
+                break
             self._least_size = self._least_size or max(1e6 * rounding, length(self.v) / _FARTHEST, 1e-150)
             self._size = max(length(self.v), self._least_size)
             if self._size > _FARTHEST**2 * self._least_size:

@@ -40,6 +40,7 @@ class OptimalityCheck:
         rows = sum(Op.range.size for Op in problem.operators if Op.Op is not None)
         self._next_attempt, self._effort = _FEWEST_NEWTON_STEPS * least_cost(unknowns, rows), 1
         self._solver, self.is_finished, self._doubts = solver, False, 0
+        self._modulus = problem.f.modulus + problem.h.modulus  # the least curvature, or 0 if none is known
 
     def finishes_early(self, residuals: Residuals, accuracy: float) -> bool:
         """Try Newton's method again once the iterations have doubled, and cost as much as it did."""
@@ -64,8 +65,10 @@ class OptimalityCheck:
         if not all(part.function.bears_probes for part in lagrangian.envelopes):
             return False
 
+        allowed = accuracy * residuals.scale * residuals.x.size**0.5
+
         def is_far() -> bool:
-            return distance(lagrangian.x(method.v), residuals.x) > accuracy * residuals.scale * residuals.x.size**0.5
+            return distance(lagrangian.x(method.v), residuals.x) > allowed
 
         def is_confirmed() -> bool:
             return is_met and method.spent > max(solver.iiter, _LEAST_BUDGET / 4) and not is_far()
@@ -81,7 +84,8 @@ class OptimalityCheck:
             method = Multipliers(lagrangian, budget, lambda: clock.is_up)
             if least:
                 lagrangian.fit_steps_to_curvature(residuals.scale)
-            method.descend()
+            # Without splits, the minimum is no further away than the gradient over the least curvature.
+            method.descend(self._modulus * allowed * (lagrangian.start.size == residuals.x.size))
         self._next_attempt = max(solver.iiter + max(method.spent, solver.iiter), _FEWEST_NEWTON_STEPS * hessian.cost)
         self._effort *= 2 if method.spent > budget > 0 else 1
         if self.is_finished:  # it also comes to rest between constraints that contradict each other
@@ -110,7 +114,7 @@ class OptimalityCheck:
     def _has_had_time(self, lagrangian: Lagrangian) -> bool:
         """Whether the least curvature is known, and was enough for the steps and for the stiffest smooth term."""
         problem = self._solver.problem
-        if not (modulus := problem.f.modulus + problem.h.modulus):
+        if not self._modulus:
             return False
         stiffest = max(((t.g.lipschitz(False) or 0) * (t.K.norm() * t.L.norm()) ** 2 for t in problem.terms), default=0)
-        return bool(self._solver.iiter * modulus > max(1 / lagrangian.steps.min(), stiffest))
+        return bool(self._solver.iiter * self._modulus > max(1 / lagrangian.steps.min(), stiffest))
