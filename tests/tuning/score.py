@@ -47,6 +47,10 @@ def families(names):
     return [family for name in names for family in sections.get(name, [name])]
 
 
+def _text(counts):
+    return ", ".join(f"{count} {name}" for name, count in counts.items())
+
+
 def promise(arguments):
     """Count the runs that keep the promise."""
     total = Counter()
@@ -62,9 +66,9 @@ def promise(arguments):
         wrong = {seed: round(float(s.error), 1) for seed, s in found.items() if s.converged and s.error > 2}
         warned = [seed for seed, score in found.items() if not score.converged]
         counts["wrong"], counts["warned"] = len(wrong), len(warned)
-        print(f"{family}: {dict(counts)}", wrong or "", warned or "", flush=True)
+        print(f"{family}: {_text(counts)}", wrong or "", warned or "", flush=True)
         total.update(counts)
-    print(f"all: {dict(total)}")
+    print(f"all: {_text(total)}")
 
 
 def judge_rules(arguments):

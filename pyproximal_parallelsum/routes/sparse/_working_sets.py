@@ -216,7 +216,7 @@ class WorkingSets(Scheme):
         """Return whether the problem is small enough for it."""
         form, count = self._form, len(self._v)
         is_affordable = form.columns.are_explicit or form.columns.unknowns <= max(5 * _FIRST_SIZE, self._spent)
-        if form.radius or count * len(form.data) > _MOST_DENSE[self._is_done] or not is_affordable:
+        if form.radius or count * len(form.data) > _MOST_DENSE[bool(self._is_done)] or not is_affordable:
             return False
         order = np.argsort(form.groups.numbers, kind="stable")
         matrix = form.columns(order)
