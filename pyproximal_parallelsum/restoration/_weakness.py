@@ -7,10 +7,15 @@ gradient at such a pixel by its *weakness*: the usual force over the largest tha
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.ndimage import maximum_filter1d
 
 from ..arrays._vectors import probed_diagonal
 from ..driver._accuracy import WEAKLY_HELD
 from ._problem import ImageProblem
+
+# Weak pixels begin to move only when the others have come to rest, and the error seems to have gone in between. With
+# this factor on the extrapolation, no run of the corpus's uneven images ended in that pause.
+PAUSE_SAFETY = 10.0
 
 
 def weakness(problem: ImageProblem, extent: float, x: NDArray | None = None) -> NDArray | None:
@@ -21,18 +26,24 @@ def weakness(problem: ImageProblem, extent: float, x: NDArray | None = None) -> 
         return None
     force = 0.0 if x is None else sum(term.forces(x, extent) for term in problem.user_terms)
     if usual and penalty.map is not None:  # a pixel also takes part in the differences of those before it
-        shifted = (np.roll(penalty.map, 1, axis) for axis in range(-penalty.form.ndim, 0))
-        force = force + usual * np.maximum.reduce([penalty.map, *shifted])
-    usual = usual or float(np.mean(np.square(force))) ** 0.5
+        shifted = (maximum_filter1d(penalty.map, 2, axis) for axis in range(-penalty.form.ndim, 0))
+        force = force + usual * np.maximum.reduce([*shifted])
+    usual = usual or _rms(force)
     force = force + (extent * problem.prior.weight if problem.prior else 0.0)
     if usual and np.min(force) >= WEAKLY_HELD * usual:
         return None
     loss = problem.loss
     curvature = loss.curvature(extent) * (1.0 if loss.weight is None else loss.weight / loss.typical_weight)
     if problem.has_operator:
-        force = force + extent * probed_diagonal(problem.operator.adjoint, curvature, 0 * problem.operator.row_sums)
+        of_data = extent * probed_diagonal(problem.operator.adjoint, curvature, 0 * problem.operator.row_sums)
     else:
-        force = force + extent * channels.spread(np.broadcast_to(curvature, channels.shape))
-    usual = usual or float(np.mean(np.square(force))) ** 0.5  # there are only constraints, or no terms at all
+        of_data = extent * channels.spread(np.broadcast_to(curvature, channels.shape))
+    # Strong data count only as much as the penalty, so that weights which are all s times smaller give 1 / s.
+    usual = usual or _rms(force + of_data)  # there are only constraints, or no terms at all
+    force = force + of_data * usual / (max(_rms(of_data), usual) or 1.0)
     is_weak = (force > 0) & (force < WEAKLY_HELD * usual) & (True if problem.support is None else problem.support > 0)
     return np.divide(usual, force, np.ones(force.shape), where=is_weak) if is_weak.any() else None
+
+
+def _rms(values: NDArray | float) -> float:
+    return float(np.sqrt(np.mean(np.square(values, dtype=float))))

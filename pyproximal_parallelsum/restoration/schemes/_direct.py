@@ -18,7 +18,7 @@ from .._duality import duality_gap, feasible_slope
 from .._loss import Absolute, Counting, Huber
 from .._precision import working_precision
 from .._rescaled import Rescaled
-from .._weakness import weakness
+from .._weakness import PAUSE_SAFETY, weakness
 from .._working import AnyEngine
 from ._scheme import ImageScheme
 
@@ -47,10 +47,11 @@ class DirectScheme(ImageScheme):
         )
         self._dual_unit = max(min(weights), rescaled.modulus, of_loss, 1e-300)
         is_unusual = weights[0] > _LARGE_WEIGHT or (self.form.model != "tv" and weights[1] < _CHEAP_RATIO * weights[0])
-        self.calibration = replace(self.calibration, safety=safety * (1 + is_unusual))
         span = max(rescaled.span, abs(np.clip(0, *rescaled.bounds)))
         self._weakness = self._sample_weakness()
         self.ends_when_level &= self._weakness is None
+        safety *= (1 + is_unusual) * (1 if self._weakness is None else PAUSE_SAFETY)
+        self.calibration = replace(self.calibration, safety=safety)
         accuracy = rescaled.accuracy if self._weakness is None else 0.0  # a weak pixel's moves would be rounded away
         self.dtype = working_precision(accuracy, self.form.ndim, span, is_revocable=False)
 

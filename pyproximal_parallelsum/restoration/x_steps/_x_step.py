@@ -14,6 +14,7 @@ from ...engines._spectral import SpectralEngine
 from ...functions._parameters import Coefficient
 from .._problem import ImageProblem
 from .._user_term import UserTerm
+from .._weakness import PAUSE_SAFETY
 from .._working import WorkingProblem
 from ..terms._term import RELAXATION, Term, Window
 from ..terms._user import UserDual
@@ -58,6 +59,7 @@ class XStep(ABC):
     def calibrated(self) -> Calibration:
         """:attr:`calibration`, for the problem at hand."""
         factor = self.problem.penalty.form.record.operator_safety if self.has_margin_of_model else 1
+        factor *= 1 if self.problem.weakness is None else PAUSE_SAFETY
         safety, negligible = factor * self.calibration.safety, self.problem.negligible_dual
         return replace(self.calibration, safety=safety, negligible_dual=negligible)
 
