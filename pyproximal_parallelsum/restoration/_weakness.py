@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import maximum_filter1d
 
-from ..arrays._vectors import probed_diagonal
+from ..arrays._vectors import probed_diagonal, seeded_like
 from ..driver._accuracy import WEAKLY_HELD
+from ..functions._parameters import Coefficient
 from ._problem import ImageProblem
 
 # Weak pixels begin to move only when the others have come to rest, and the error seems to have gone in between. With
@@ -34,15 +35,25 @@ def weakness(problem: ImageProblem, extent: float, x: NDArray | None = None) -> 
         return None
     loss = problem.loss
     curvature = loss.curvature(extent) * (1.0 if loss.weight is None else loss.weight / loss.typical_weight)
+    most = np.inf
     if problem.has_operator:
-        of_data = extent * probed_diagonal(problem.operator.adjoint, curvature, 0 * problem.operator.row_sums)
+        diagonal = probed_diagonal(problem.operator.adjoint, curvature, 0 * problem.operator.row_sums)
+        if usual and _mixes_pixels(problem, curvature, diagonal):
+            most = force / WEAKLY_HELD  # such data hold sums of pixels, and leave their differences to the penalty
     else:
-        of_data = extent * channels.spread(np.broadcast_to(curvature, channels.shape))
+        diagonal = channels.spread(np.broadcast_to(curvature, channels.shape))
+    usual = usual or _rms(force + extent * diagonal)  # there are only constraints, or no terms at all
     # Strong data count only as much as the penalty, so that weights which are all s times smaller give 1 / s.
-    usual = usual or _rms(force + of_data)  # there are only constraints, or no terms at all
-    force = force + of_data * usual / (max(_rms(of_data), usual) or 1.0)
+    force = force + np.minimum(diagonal * min(extent, usual / (_rms(diagonal) or 1.0)), most)
     is_weak = (force > 0) & (force < WEAKLY_HELD * usual) & (True if problem.support is None else problem.support > 0)
     return np.divide(usual, force, np.ones(force.shape), where=is_weak) if is_weak.any() else None
+
+
+def _mixes_pixels(problem: ImageProblem, curvature: Coefficient, diagonal: NDArray) -> bool:
+    x = seeded_like(diagonal, seed=6)
+    return _rms(problem.operator.adjoint(curvature * problem.operator.forward(x)) - diagonal * x) > 1e-3 * _rms(
+        diagonal
+    )
 
 
 def _rms(values: NDArray | float) -> float:
