@@ -40,6 +40,10 @@ class Multipliers:
     def descend(self, small_gradient: float) -> None:
         """Conjugate gradients for the multipliers as they are, preconditioned by the step of each unknown."""
         self._small_gradient = small_gradient
+        # Nearly dependent columns magnify the error of a multiplier, and a smooth function can do without one.
+        for part in self._lagrangian.envelopes:
+            if part.function.as_fidelity() and part.function.smooth and part.function.lipschitz(False):
+                part.slope = part.function.grad
         with suppress(_Exhausted, ArithmeticError):
             self._minimise(None, 0.0, math.inf)
 
