@@ -84,11 +84,12 @@ class UserTerm:
         if "forces" not in self._measured:
             term, self._measured["forces"] = self.fitted(_DOUBLE), 0.0
             u = term.K.matvec(combine(term.L.matvec(self.channels.join(x).ravel()), (-1, term.r)))
-            move = extent * self.norms.KL * np.sign(seeded_like(u.real, seed=4))
+            rows = probed_diagonal(lambda v: term.K.matvec(term.L.matvec(v)), 1.0, term.L.domain) ** 0.5
+            move = extent * rows * np.sign(seeded_like(u.real, seed=4))
             slopes = [None if term.g.violation(v) else subgradient_near(term.g, v, 1.0) for v in (u + move, u - move)]
             if all(slope is not None for slope in slopes):
-                sizes = np.abs(np.array(slopes)).max(0) / self.norms.KL
-                forces = probed_diagonal(lambda p: term.L.rmatvec(term.K.rmatvec(p)), sizes, u)
+                sizes = np.abs(np.array(slopes)).max(0)
+                forces = probed_diagonal(lambda p: term.L.rmatvec(term.K.rmatvec(p)), sizes**2, u) ** 0.5
                 self._measured["forces"] = self.channels.spread(forces.reshape(self.channels.shape))
         return self.weight * self._measured["forces"]  # type: ignore[no-any-return]
 
