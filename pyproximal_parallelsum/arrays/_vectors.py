@@ -12,7 +12,7 @@ from ..typing import Vector
 
 WORTH_COMPILING = 128 * 128  # unknowns. A smaller problem would end before a new kernel had compiled.
 COMPILED_FROM = 4096  # shorter vectors fit the first-level cache, where NumPy's temporaries cost little
-_DIAGONAL_PROBES = 8  # with so many, about one entry in 100,000 is estimated at under a thirtieth of its size
+_PROBE_SEEDS = range(20, 28)  # with eight, about one entry in 100,000 is estimated at under a thirtieth of its size
 
 
 def is_distributed(x: object) -> bool:
@@ -128,14 +128,16 @@ def seeded_like(x: Vector, seed: int) -> Vector:
     return fill(x, 0)
 
 
-def probed_diagonal(adjoint: Callable[[Vector], Vector], weights: Vector, like: Vector) -> Vector:
+def probed_diagonal(
+    adjoint: Callable[[Vector], Vector], weights: Vector, like: Vector, seeds: range = _PROBE_SEEDS
+) -> Vector:
     """Estimate the diagonal of ``A.H diag(weights) A`` from the adjoint of A, which takes vectors ``like`` this one.
 
     For random signs s, the mean square of ``A.H (sqrt(weights) s)`` is that diagonal. Each entry has the same relative
     error however small it is beside the others, and a diagonal A gives it exactly.
     """
-    signs = (np.sign(seeded_like(like.real, 20 + probe)) for probe in range(_DIAGONAL_PROBES))
-    return sum(abs(adjoint(weights**0.5 * s + 0 * like)) ** 2 for s in signs) / _DIAGONAL_PROBES
+    signs = (np.sign(seeded_like(like.real, seed)) for seed in seeds)
+    return sum(abs(adjoint(weights**0.5 * s + 0 * like)) ** 2 for s in signs) / len(seeds)
 
 
 def triangle(matrix: Vector) -> Vector:

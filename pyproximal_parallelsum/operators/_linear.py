@@ -23,6 +23,7 @@ from ..arrays._vectors import (
     locally,
     norm,
     precision_of,
+    probed_diagonal,
     seeded_like,
 )
 from ..typing import Vector
@@ -290,8 +291,7 @@ class Linear:
         if matrix is not None and matrix.shape == self.Op.shape:
             entries = abs(matrix).astype(float)
             return np.ravel((entries.power(2) if scipy.sparse.issparse(matrix) else np.square(entries)).sum(0))
-        signs = (np.sign(seeded_like(self.range, seed)) for seed in range(_PROBES))
-        return sum(abs(self.rmatvec(probe)) ** 2 for probe in signs) / _PROBES
+        return probed_diagonal(self.rmatvec, 1.0, self.range, range(_PROBES))
 
     @cached_property
     def adjoint_error(self) -> float:

@@ -186,12 +186,13 @@ class Forward:
 
         truth = seeded_like(np.empty(math.prod(shape)), seed=5)
         system = scipy.sparse.linalg.LinearOperator((truth.size,) * 2, normal, dtype=float)
-        found = scipy.sparse.linalg.cg(system, normal(truth), rtol=1e-12, maxiter=_RECOVERY_STEPS)[0]
+        seen = normal(truth)
+        found = scipy.sparse.linalg.cg(system, seen, rtol=1e-12, maxiter=_RECOVERY_STEPS)[0]
         if not abs(found - truth).max() < 1e-5:
             return False
         # They also recover a whole band that is seen faintly but evenly, in which our iterations would hardly move.
         inverse = scipy.sparse.linalg.cg(system, truth, rtol=1e-3, maxiter=_RECOVERY_STEPS)[0]
-        return norm(inverse) * norm(normal(truth)) < _RECOVERY_STEPS * norm(truth) ** 2
+        return norm(inverse) * norm(seen) < _RECOVERY_STEPS * norm(truth) ** 2
 
     @cached_property
     def frame_bound(self) -> float | None:

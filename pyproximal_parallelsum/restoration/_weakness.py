@@ -14,8 +14,8 @@ from ..driver._accuracy import WEAKLY_HELD
 from ..functions._parameters import Coefficient
 from ._problem import ImageProblem
 
-# Weak pixels begin to move only when the others have come to rest, and the error seems to have gone in between. With
-# this factor on the extrapolation, no run of the corpus's uneven images ended in that pause.
+# Weak pixels begin to move only when the others have come to rest, and the error seems to have gone in between. This
+# factor on the extrapolation was set on the corpus's uneven images, where a run that ended in that pause needed 4.
 PAUSE_SAFETY = 10.0
 
 
@@ -51,9 +51,8 @@ def weakness(problem: ImageProblem, extent: float, x: NDArray | None = None) -> 
 
 def _mixes_pixels(problem: ImageProblem, curvature: Coefficient, diagonal: NDArray) -> bool:
     x = seeded_like(diagonal, seed=6)
-    return _rms(problem.operator.adjoint(curvature * problem.operator.forward(x)) - diagonal * x) > 1e-3 * _rms(
-        diagonal
-    )
+    off_diagonal = problem.operator.adjoint(curvature * problem.operator.forward(x)) - diagonal * x
+    return _rms(off_diagonal) > 1e-3 * _rms(diagonal)
 
 
 def _rms(values: NDArray | float) -> float:

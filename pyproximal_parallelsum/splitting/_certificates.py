@@ -27,9 +27,13 @@ def _excess(function: Function, u: NDArray) -> NDArray | None:
     return combine(u, (-1, function.prox(u, _NO_STEP))) if function.violation(u) else None
 
 
+def _excess_of_term(term: Term, x: NDArray) -> NDArray | None:
+    return _excess(term.g, term.K.matvec(combine(term.L.matvec(x), (-1, term.r))))
+
+
 def _pull(term: Term, x: NDArray) -> tuple[float, NDArray | None]:
     """How far a term's argument is from its domain, in the units of x, and the gradient of half its square."""
-    excess = _excess(term.g, term.K.matvec(combine(term.L.matvec(x), (-1, term.r))))
+    excess = _excess_of_term(term, x)
     if excess is None:
         return 0.0, None
     gain = term.K.norm() * term.L.norm() or 1.0
@@ -38,7 +42,7 @@ def _pull(term: Term, x: NDArray) -> tuple[float, NDArray | None]:
 
 def _distance_by_faint_entries(term: Term, x: NDArray) -> float:
     """How far x must move if each row of a constraint is mended alone, or all by the faintest column."""
-    excess = _excess(term.g, term.K.matvec(combine(term.L.matvec(x), (-1, term.r))))
+    excess = _excess_of_term(term, x)
     if excess is None or is_distributed(x):
         return 0.0
     rows = probed_diagonal(lambda v: term.K.matvec(term.L.matvec(v)), 1.0, x) ** 0.5

@@ -59,8 +59,9 @@ class DirectScheme(ImageScheme):
         """Only a pixel with both a small data weight and a small factor on its penalty can be weakly held."""
         if self.problem.loss.weight is None or self.penalty.map is None:
             return None
-        field = weakness(self.problem, self.rescaled.unit)
-        sample = self.sample_solution(np.broadcast_to(1.0, self.form.shape) if field is None else field)
+        if (field := weakness(self.problem, self.rescaled.unit)) is None:
+            return None
+        sample = self.sample_solution(field)
         return sample if sample.max() > 1 else None
 
     def _rms_of_gradient(self, sample: NDArray) -> float:

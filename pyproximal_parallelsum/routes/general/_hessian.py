@@ -100,9 +100,8 @@ class Hessian:
             self._factor = triangle(root.T)
             return True
         hessian = (hessian + hessian.T) / 2 * self._scale * self._scale[:, None]
-        for ridge in np.geomspace(
-            max(self._ridge, _LEAST_RIDGE), 100, 7
-        ):  # differences across a kink can make it indefinite
+        # Differences across a kink can make it indefinite.
+        for ridge in np.geomspace(max(self._ridge, _LEAST_RIDGE), 100, 7):
             with suppress(np.linalg.LinAlgError):
                 self._factor = np.linalg.cholesky(hessian + ridge * np.eye(self._count)).T
                 return True

@@ -35,17 +35,18 @@ class Multipliers:
     def __init__(self, lagrangian: Lagrangian, budget: float, must_end: Callable[[], bool]) -> None:
         self._lagrangian, self._budget, self._must_end = lagrangian, budget, must_end
         self.v, self.spent, self._least_size = lagrangian.start, 0.0, 0.0
-        self._small_gradient = 0.0  # the norm of one that shows v to be near enough to the minimum
 
     def descend(self, small_gradient: float) -> None:
-        """Conjugate gradients for the multipliers as they are, preconditioned by the step of each unknown."""
-        self._small_gradient = small_gradient
+        """Conjugate gradients for the multipliers as they are, preconditioned by the step of each unknown.
+
+        They end early at a gradient whose norm is so small that it shows v to be near enough to the minimum.
+        """
         # Nearly dependent columns magnify the error of a multiplier, and a smooth function can do without one.
         for part in self._lagrangian.envelopes:
             if part.function.as_fidelity() and part.function.smooth and part.function.lipschitz(False):
                 part.slope = part.function.grad
         with suppress(_Exhausted, ArithmeticError):
-            self._minimise(None, 0.0, math.inf)
+            self._minimise(None, 0.0, math.inf, small_gradient)
 
     def finish(self, hessian: Hessian, accuracy: float, is_enough: Callable[[], bool]) -> bool:
         """Return whether ``v`` has been shown to be the minimiser. ``is_enough`` is asked after each round."""
@@ -80,7 +81,7 @@ class Multipliers:
         if self.spent > self._budget or self._must_end():
             raise _Exhausted
 
-    def _minimise(self, hessian: Hessian | None, negligible: float, most: float) -> int:
+    def _minimise(self, hessian: Hessian | None, negligible: float, most: float, small_gradient: float = 0.0) -> int:
         """Polak and Ribière's conjugate gradients, until two steps in a row are negligible. Return their number."""
         lagrangian, steps, short_steps = self._lagrangian, 0, 0
         length = self._length = (hessian or lagrangian).length
@@ -89,7 +90,7 @@ class Multipliers:
         while short_steps < 2 and steps < most:
             slopes = [part.slope(u) for part, u in zip(lagrangian.parts, arguments, strict=True)]
             gradient, rounding = lagrangian.gradient(slopes), lagrangian.rounding(slopes)
-            if self._small_gradient and norm(gradient) <= self._small_gradient:
+            if small_gradient and norm(gradient) <= small_gradient:
                 break
             self._least_size = self._least_size or max(1e6 * rounding, length(self.v) / _FARTHEST, 1e-150)
             self._size = max(length(self.v), self._least_size)

@@ -35,7 +35,7 @@ _INSIDE = 1e-9  # the residual ends this share of a ball's radius within it
 _SLOW, _PATIENCE = 30, 100
 # The active-set method takes a dense matrix of up to so many entries: the first to find a minimiser, the second to
 # confirm one. It may spend so many flops, which is about ten seconds.
-_MOST_DENSE, _MOST_FLOPS = (1 << 22, 1 << 24), 5e10
+_MOST_TO_FIND, _MOST_TO_CONFIRM, _MOST_FLOPS = 1 << 22, 1 << 24, 5e10
 # A factorisation does so many flops in the time of a product's entry. It may cost this many pairs of products.
 _FLOPS_PER_ENTRY, _PAIRS = 25, 50
 
@@ -216,7 +216,8 @@ class WorkingSets(Scheme):
         """Return whether the problem is small enough for it."""
         form, count = self._form, len(self._v)
         is_affordable = form.columns.are_explicit or form.columns.unknowns <= max(5 * _FIRST_SIZE, self._spent)
-        if form.radius or count * len(form.data) > _MOST_DENSE[bool(self._is_done)] or not is_affordable:
+        most_entries = _MOST_TO_CONFIRM if self._is_done else _MOST_TO_FIND
+        if form.radius or count * len(form.data) > most_entries or not is_affordable:
             return False
         order = np.argsort(form.groups.numbers, kind="stable")
         matrix = form.columns(order)
